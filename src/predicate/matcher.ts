@@ -1,0 +1,117 @@
+import type { Column } from "../model/column.js";
+import type { AnyRow } from "../model/projection.js";
+import { fold, type Stored } from "../model/sql-text.js";
+import type { Bound } from "./bind.js";
+import { hasMember, labelInteger } from "./functions.js";
+import type { Comparison, LabelTerm } from "./node.js";
+
+export type Matcher = (row: AnyRow) => boolean;
+
+/** The test of a whole row in memory. It agrees with compile.ts on every row. */
+export function matcher(term: Bound): Matcher {
+  switch (term.op) {
+    case "and": {
+      const tests = term.terms.map(matcher);
+      return (row) => tests.every((test) => test(row));
+    }
+    case "or": {
+      const tests = term.terms.map(matcher);
+      return (row) => tests.some((test) => test(row));
+    }
+    case "not": {
+      const test = matcher(term.term);
+      return (row) => !test(row);
+    }
+    case "value":
+      return (row) => holds(stored(row, term.column), term.is, term.value);
+    case "field":
+      return (row) => holds(stored(row, term.column), term.is, stored(row, term.other));
+    case "in": {
+      const members = new Set(term.values.map(identity));
+      return (row) => members.has(identity(stored(row, term.column)));
+    }
+    case "like": {
+      const pattern = likeCharacters(term.text);
+      return textTest(term.column, (text) => like(likeCharacters(text), pattern));
+    }
+    case "startsWith":
+      return textTest(term.column, (text) => text.startsWith(term.text));
+    case "has": {
+      const member: unknown = JSON.parse(term.text);
+      return (row) => hasMember(row[term.column.name], member);
+    }
+    case "label": {
+      const { name } = term.term;
+      const test = labelTest(term.term);
+      return (row) => {
+        const labels = row[term.column.name] as Record<string, string>;
+        return Object.hasOwn(labels, name) && test(labels[name] as string);
+      };
+    }
+  }
+}
+
+function stored(row: AnyRow, { name, type }: Column): Stored {
+  const value = row[name];
+  return value !== null && (type === "date" || type === "bool") ? Number(value) : (value as Stored);
+}
+
+function identity(value: Stored): unknown {
+  return value instanceof Uint8Array ? Buffer.from(value).toString("hex") : value;
+}
+
+function holds(a: Stored, is: Comparison, b: Stored): boolean {
+  if (a === null || b === null) return is === "=" && a === b;
+  const order = compare(a, b);
+  return order === 0 ? is.endsWith("=") : is.startsWith(order < 0 ? "<" : ">");
+}
+
+function compare(a: NonNullable<Stored>, b: NonNullable<Stored>): number {
+  if (a === b) return 0;
+  if (a instanceof Uint8Array) return Buffer.compare(a, b as Uint8Array);
+  if (typeof a === "string") return compareText(a, b as string);
+  return Number(a > (b as number)) - Number(a < (b as number));
+}
+
+/** SQLite orders text by code point; JavaScript's `<` goes by UTF-16 unit. */
+function compareText(a: string, b: string): number {
+  let at = 0;
+  while (at < a.length && a[at] === b[at]) at++;
+  return (a.codePointAt(at) ?? -1) - (b.codePointAt(at) ?? -1);
+}
+
+function textTest({ name }: Column, test: (text: string) => boolean): Matcher {
+  return (row) => row[name] !== null && test(row[name] as string);
+}
+
+/** Text as SQLite's LIKE reads it: up to a NUL, with two noncharacters taken for U+FFFD. */
+function likeCharacters(text: string): string[] {
+  const [visible = ""] = text.split("\0", 1);
+  return [...fold(visible).replace(/[\ufffe\uffff]/g, "\ufffd")];
+}
+
+/** Goes back only to the latest `%`, so that no pattern takes exponential time. */
+function like(text: readonly string[], pattern: readonly string[]): boolean {
+  let next = 0;
+  let retry: { next: number; at: number } | undefined;
+  for (let at = 0; at < text.length; ) {
+    if (pattern[next] === "%") {
+      retry = { next: ++next, at };
+    } else if (pattern[next] === "_" || pattern[next] === text[at]) {
+      next++;
+      at++;
+    } else if (retry) {
+      next = retry.next;
+      at = ++retry.at;
+    } else {
+      return false;
+    }
+  }
+  return pattern.slice(next).every((character) => character === "%");
+}
+
+function labelTest(term: LabelTerm): (value: string) => boolean {
+  if (term.op === "labelExists") return () => true;
+  if (term.op === "labelIn") return (value) => term.values.includes(value);
+  return (value) => holds(labelInteger(value), term.op === "labelAbove" ? ">" : "<", term.bound);
+}

@@ -1,0 +1,154 @@
+import { isDate, isUint8Array } from "node:util/types";
+import { LimitError, PredicateError } from "../errors.js";
+import { isPlain, refusingAs, show } from "../model/arguments.js";
+import { isLabelText } from "../model/codecs.js";
+import { encodeJson } from "../model/json.js";
+import { limits } from "../model/limits.js";
+import { type Comparison, group, leaf, type Node, negation, toNode } from "./node.js";
+import type {
+  Compares,
+  Condition,
+  Contains,
+  FieldReference,
+  NeedsLabels,
+  NeedsOf,
+  Scalar,
+  Searches,
+} from "./types.js";
+
+type Comparer<Operand> = <const Name extends string, const Value extends Operand>(
+  field: Name,
+  value: Value,
+) => Condition<Compares<NoInfer<Name>, NoInfer<Value>>>;
+
+function checkField(field: unknown): string {
+  if (typeof field === "string") return field;
+  throw new PredicateError(`A predicate needs the name of a field, not ${show(field)}.`);
+}
+
+/** Copies what could be altered later, since a predicate is immutable. */
+function operand(field: string, value: unknown): unknown {
+  if (value === undefined) {
+    throw new PredicateError(
+      `The value for ${show(field)} in a predicate is undefined. Give a value, or leave the term out.`,
+    );
+  }
+  if (isDate(value)) return new Date(value);
+  return isUint8Array(value) ? new Uint8Array(value) : value;
+}
+
+function comparer(op: Comparison): (field: string, value: unknown) => Node {
+  return (field, value) => leaf({ op, field: checkField(field), value: operand(field, value) });
+}
+
+function textTerm(op: "like" | "startsWith", field: string, text: unknown): Node {
+  if (typeof text === "string" && text.isWellFormed()) {
+    return leaf({ op, field: checkField(field), text });
+  }
+  throw new PredicateError(
+    `The text for ${show(field)} must be a string without lone surrogates, not ${show(text)}.`,
+  );
+}
+
+/** Matches where the field equals a value or a `Field`. `Eq(field, null)` finds nulls. */
+export const Eq: Comparer<Scalar | FieldReference | null> = comparer("=");
+/** The exact complement of `Eq`: it matches nulls too. */
+export const Neq: Comparer<Scalar | FieldReference | null> = (field, value) =>
+  Not(Eq(field, value));
+/** Matches where the field is greater than a value or a `Field`. A null never matches. */
+export const Gt: Comparer<Scalar | FieldReference> = comparer(">");
+/** Matches where the field is at least a value or a `Field`. A null never matches. */
+export const Gte: Comparer<Scalar | FieldReference> = comparer(">=");
+/** Matches where the field is less than a value or a `Field`. A null never matches. */
+export const Lt: Comparer<Scalar | FieldReference> = comparer("<");
+/** Matches where the field is at most a value or a `Field`. A null never matches. */
+export const Lte: Comparer<Scalar | FieldReference> = comparer("<=");
+
+/**
+ * Another field of the same row, to compare with.
+ * @example Gt("used", Field("requested"))
+ */
+export function Field<const Name extends string>(name: Name): FieldReference<Name> {
+  checkField(name);
+  return Object.freeze({ op: "field", name });
+}
+
+/** Matches where the field equals one of any number of values. An empty list matches nothing. */
+export function In<const Name extends string, const Value extends Scalar | null>(
+  field: Name,
+  values: Iterable<Value> & object,
+): Condition<Compares<NoInfer<Name>, NoInfer<Value>>> {
+  if (typeof values !== "object" || typeof values?.[Symbol.iterator] !== "function") {
+    throw new PredicateError(`In(${show(field)}) needs a list of values, not ${show(values)}.`);
+  }
+  const copied = Object.freeze(Array.from(values, (value) => operand(field, value)));
+  return leaf({ op: "in", field: checkField(field), values: copied });
+}
+
+/** SQLite's `LIKE`: `%` is any text, `_` is one character, and ASCII letters match either case. */
+export function Like<const Name extends string>(
+  field: Name,
+  pattern: string,
+): Condition<Searches<NoInfer<Name>>> {
+  const term = textTerm("like", field, pattern);
+  if (Buffer.byteLength(pattern) <= limits.patternBytes) return term;
+  throw new LimitError(`A Like pattern takes over ${limits.patternBytes} bytes. Shorten it.`);
+}
+
+/** Matches text that begins with exactly `prefix`. It can use the field's index. */
+export function StartsWith<const Name extends string>(
+  field: Name,
+  prefix: string,
+): Condition<Searches<NoInfer<Name>>> {
+  return textTerm("startsWith", field, prefix);
+}
+
+/** Matches where a JSON field is an array with a member equal to `value`. */
+export function Has<const Name extends string, Member extends Literal>(
+  field: Name,
+  value: Member,
+): Condition<Contains<NoInfer<Name>, NoInfer<Member>>> {
+  const at = `The value for Has(${show(field)})`;
+  const text = refusingAs(PredicateError, () => encodeJson(value, at));
+  return leaf({ op: "has", field: checkField(field), text });
+}
+type Literal = string | number | boolean | null | object | Literal[] | { [key: string]: Literal };
+
+/** Matches where every term does. `And()` matches all rows. */
+export function And<Terms extends readonly Condition[]>(
+  ...terms: Terms
+): Condition<NeedsOf<NoInfer<Terms>[number]>> {
+  return group("and", terms.map(toNode));
+}
+
+/** Matches where any term does. `Or()` matches no row. */
+export function Or<Terms extends readonly Condition[]>(
+  ...terms: Terms
+): Condition<NeedsOf<NoInfer<Terms>[number]>> {
+  return group("or", terms.map(toNode));
+}
+
+/** Matches exactly the rows that `term` does not. */
+export function Not<Needs>(term: Condition<Needs>): Condition<NoInfer<Needs>> {
+  return negation(toNode(term));
+}
+
+/**
+ * Matches rows that have all these labels. `Match({})` matches all rows.
+ * @example Match({ app: "web", tier: "front" })
+ */
+export function Match(labels: Readonly<Record<string, string>>): Condition<NeedsLabels> {
+  if (!isPlain(labels)) {
+    throw new PredicateError(`Match needs a plain object of labels, not ${show(labels)}.`);
+  }
+  const terms = Object.entries(labels).map(([name, value]) => {
+    if (isLabelText(name) && isLabelText(value)) {
+      return leaf({ op: "labelIn", name, values: Object.freeze([value]) });
+    }
+    throw new PredicateError(
+      `Match has the label ${show(name)}: ${show(value)}. ` +
+        "Names and values must be strings without NUL or a lone surrogate.",
+    );
+  });
+  return group("and", terms);
+}

@@ -1,0 +1,73 @@
+import type { IsLoose, Model, ScalarName, StoredName, ValueOf, With } from "../model/types.js";
+
+/** A predicate, with what it asks of a model as `Needs`. */
+export interface Condition<Needs = unknown> {
+  readonly op: string;
+  /** For the compiler alone; absent at run time. */
+  readonly "~needs"?: readonly [Needs];
+}
+
+/** What `Field("other")` returns. */
+export interface FieldReference<Name extends string = string> {
+  readonly op: "field";
+  readonly name: Name;
+}
+
+export type Compares<Name, Value> = { field: Name; value: Value };
+export type Contains<Name, Member> = { field: Name; member: Member };
+export type Searches<Name> = { textField: Name };
+export type NeedsLabels = "a labels() field";
+
+export type Scalar = string | number | bigint | boolean | Date | Uint8Array;
+export type NeedsOf<C> = C extends Condition<infer Needs> ? Needs : never;
+
+type Value<M extends Model, K extends keyof M["fields"]> = ValueOf<M["fields"][K]>;
+type Family<V> = V extends number | bigint ? number | bigint : V extends null ? never : V;
+
+/** The scalar fields whose values are of type `V`. */
+type Holding<M extends Model, V> = {
+  [K in ScalarName<M>]: NonNullable<Value<M, K>> extends V ? K : never;
+}[ScalarName<M>];
+
+type MemberOf<V> = unknown extends V
+  ? unknown
+  : V extends readonly (infer Member)[]
+    ? Member
+    : never;
+
+type Offers<M extends Model> =
+  | {
+      [K in StoredName<M>]: K extends ScalarName<M>
+        ? Compares<K, Value<M, K> | null | FieldReference<Holding<M, Family<Value<M, K>>>>>
+        : Compares<K, null> | Contains<K, MemberOf<Value<M, K>>>;
+    }[StoredName<M>]
+  | Searches<Holding<M, string>>
+  | ([With<M, "labels">] extends [never] ? never : NeedsLabels);
+
+/**
+ * A predicate that fits a model.
+ * @example const terms: Predicate<typeof VM>[] = [Gt("cpu", 2)];
+ */
+export type Predicate<M extends Model> = Condition<IsLoose<M> extends true ? unknown : Offers<M>>;
+
+/** A predicate that fits each of a union of models. */
+export type SharedPredicate<M extends Model> = (
+  M extends Model
+    ? (predicate: Predicate<M>) => void
+    : never
+) extends (predicate: infer Shared) => void
+  ? Shared
+  : never;
+
+/** A Kubernetes label selector in its structured form. */
+export interface LabelSelector {
+  readonly matchLabels?: Readonly<Record<string, string>> | null;
+  readonly matchExpressions?:
+    | readonly {
+        readonly key: string;
+        /** `In`, `NotIn`, `Exists` or `DoesNotExist`. */
+        readonly operator: string;
+        readonly values?: readonly string[] | null;
+      }[]
+    | null;
+}
