@@ -1,0 +1,160 @@
+import { BusyError, StorageError } from "../errors.js";
+import { Gate } from "./gate.js";
+import { closedError, Session, type SessionOptions } from "./session.js";
+import { Scratch } from "./spool.js";
+
+export interface PoolOptions extends Omit<SessionOptions, "busyTimeout"> {
+  readonly readers: number;
+  readonly timeout: number;
+}
+
+/** The sessions on one file: one writer, readers on lease, and a spare for synchronous reads. */
+export class Pool {
+  readonly scratch = new Scratch();
+  /** Whoever is through this gate has the writer. */
+  readonly writerGate: Gate;
+  readonly #readerGate: Gate;
+  readonly #writer: Session | undefined;
+  readonly #readers: Session[] = [];
+  readonly #unleased: Session[] = [];
+  #spare: Session | undefined;
+  #closed = false;
+
+  constructor(
+    readonly path: string,
+    readonly options: PoolOptions,
+  ) {
+    const { readers, timeout } = options;
+    this.writerGate = new Gate(1, timeout, () => {
+      return new BusyError(
+        `A write waited over ${timeout} ms for the writer. The usual cause is a call such as ` +
+          "db.insert awaited inside a transaction: use tx.insert there, and end every db.begin.",
+      );
+    });
+    this.#readerGate = new Gate(readers, timeout, () => {
+      return new BusyError(
+        `All ${readers} readers were in use for over ${timeout} ms. ` +
+          "Keep db.read callbacks short, or raise the readers option.",
+      );
+    });
+    // The writer never blocks on a lock: its callers wait with retryWhileBusy.
+    if (!options.readonly) this.#writer = new Session(path, { ...options, busyTimeout: 0 });
+  }
+
+  get writer(): Session {
+    this.checkWritable();
+    return this.#writer as Session;
+  }
+
+  checkWritable(): void {
+    if (this.#writer) return;
+    throw new StorageError(`${this.path} was opened readonly. Leave that option out to write.`);
+  }
+
+  get idle(): boolean {
+    return this.writerGate.idle && this.#readerGate.idle;
+  }
+
+  async whenIdle(): Promise<void> {
+    await Promise.all([this.writerGate.whenIdle(), this.#readerGate.whenIdle()]);
+  }
+
+  /**
+   * Reads committed state, synchronously. The writer serves when it is free, since its page cache
+   * survives its own commits while each of them empties the readers'.
+   */
+  read<T>(work: (session: Session) => T): T {
+    if (this.#closed) throw closedError();
+    if (this.#writer?.inTransaction === false) {
+      try {
+        return work(this.#writer);
+      } catch (error) {
+        // Another process is recovering the WAL. The spare waits for that.
+        if (!(error instanceof BusyError)) throw error;
+      }
+    }
+    this.#spare ??= this.#openReader();
+    return work(this.#spare);
+  }
+
+  /** A reader inside a read transaction, until it is released. */
+  async lease(): Promise<Session> {
+    await this.#readerGate.enter();
+    return this.#leased();
+  }
+
+  tryLease(): Session | undefined {
+    return this.#readerGate.tryEnter() ? this.#leased() : undefined;
+  }
+
+  release(session: Session): void {
+    try {
+      session.rollback();
+      this.#unleased.push(session);
+    } finally {
+      this.#readerGate.leave();
+    }
+  }
+
+  close(): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    this.writerGate.refuseAll(closedError());
+    this.#readerGate.refuseAll(closedError());
+    this.scratch.close();
+    // The writer goes last: only it can fold the WAL into the file and remove it.
+    for (const reader of this.#readers) reader.close();
+    this.#writer?.close();
+  }
+
+  #leased(): Session {
+    let session: Session | undefined;
+    try {
+      session = this.#unleased.pop() ?? this.#openReader();
+      session.run("BEGIN");
+      // BEGIN is lazy. The first read is what fixes the moment.
+      session.value("PRAGMA schema_version");
+      return session;
+    } catch (error) {
+      if (session) this.release(session);
+      else this.#readerGate.leave();
+      throw error;
+    }
+  }
+
+  #openReader(): Session {
+    if (this.#closed) throw closedError();
+    const { timeout } = this.options;
+    const reader = new Session(this.path, {
+      ...this.options,
+      readonly: true,
+      busyTimeout: timeout,
+    });
+    this.#readers.push(reader);
+    return reader;
+  }
+}
+
+/** Runs several reads at one moment, on a session that may or may not be in a transaction. */
+export function atOneMoment<T>(session: Session, work: () => T): T {
+  if (session.inTransaction) return work();
+  session.run("BEGIN");
+  try {
+    return work();
+  } finally {
+    session.rollback();
+  }
+}
+
+/** Undoes the writes of `work` where it throws, and leaves the transaction open. */
+export function allOrNothing<T>(session: Session, work: () => T): T {
+  session.run("SAVEPOINT step");
+  try {
+    return work();
+  } catch (error) {
+    if (session.inTransaction) session.run("ROLLBACK TO step");
+    throw error;
+  } finally {
+    if (session.inTransaction) session.run("RELEASE step");
+  }
+}

@@ -1,0 +1,112 @@
+import { deserialize, serialize } from "node:v8";
+import { closedError, Session } from "./session.js";
+
+/** About how many bytes of rows a spool holds in memory. */
+const CHUNK_BYTES = 256 * 1024;
+
+/** About how many bytes a row of stored values takes. */
+export function weigh(row: readonly unknown[]): number {
+  let bytes = 0;
+  for (const value of row) bytes += 16 + ((value as ArrayLike<unknown> | null)?.length ?? 0);
+  return bytes;
+}
+
+/**
+ * A private database for spools. It is apart from the store's connections, so that a spool outlives
+ * the transaction that it was read in. SQLite keeps it in an unlinked temporary file.
+ */
+export class Scratch {
+  #session: Session | undefined;
+  #closed = false;
+  readonly #abandoned = new FinalizationRegistry<number[]>((chunks) => this.discard(chunks));
+
+  /** Frees `chunks` when a spool is dropped without being read or discarded. */
+  track(spool: object, chunks: number[]): void {
+    this.#abandoned.register(spool, chunks);
+  }
+
+  put(data: Buffer): number {
+    return Number(this.#open().run("INSERT INTO chunks VALUES (?)", [data]).lastInsertRowid);
+  }
+
+  take(chunk: number): Buffer {
+    const data = this.#open().value<Buffer>("SELECT data FROM chunks WHERE rowid = ?", [chunk]);
+    this.discard([chunk]);
+    return data;
+  }
+
+  discard(chunks: number[]): void {
+    for (const chunk of chunks.splice(0)) {
+      this.#session?.run("DELETE FROM chunks WHERE rowid = ?", [chunk]);
+    }
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#session?.close();
+    this.#session = undefined;
+  }
+
+  #open(): Session {
+    if (this.#closed) throw closedError();
+    if (!this.#session) {
+      this.#session = new Session("", { readonly: false, busyTimeout: 0 });
+      this.#session.once("PRAGMA cache_size = -2048");
+      this.#session.once("CREATE TABLE chunks (data BLOB)");
+    }
+    return this.#session;
+  }
+}
+
+/** A queue of rows that keeps all but its newest chunk on disk. */
+export class Spool<Row extends readonly unknown[] = unknown[]> {
+  readonly #chunks: number[] = [];
+  #newest: Row[] = [];
+  #bytes = 0;
+  #tracked = false;
+
+  constructor(private readonly scratch: Scratch) {}
+
+  push(row: Row): void {
+    if (this.#bytes >= CHUNK_BYTES) {
+      if (!this.#tracked) this.scratch.track(this, this.#chunks);
+      this.#tracked = true;
+      this.#chunks.push(this.scratch.put(serialize(this.#takeNewest())));
+    }
+    this.#newest.push(row);
+    this.#bytes += weigh(row);
+  }
+
+  fill(rows: Iterable<Row>): this {
+    for (const row of rows) this.push(row);
+    return this;
+  }
+
+  /** Removes the oldest rows; none where the spool is empty. */
+  take(): Row[] {
+    const oldest = this.#chunks.shift();
+    return oldest === undefined ? this.#takeNewest() : deserialize(this.scratch.take(oldest));
+  }
+
+  *drain<T>(decode: (row: Row) => T): Generator<T, undefined> {
+    try {
+      for (let rows = this.take(); rows.length; rows = this.take()) {
+        for (const row of rows) yield decode(row);
+      }
+    } finally {
+      this.discard();
+    }
+  }
+
+  discard(): void {
+    this.#takeNewest();
+    this.scratch.discard(this.#chunks);
+  }
+
+  #takeNewest(): Row[] {
+    const rows = this.#newest;
+    this.#newest = [];
+    this.#bytes = 0;
+    return rows;
+  }
+}

@@ -1,0 +1,97 @@
+import Database from "better-sqlite3";
+import {
+  BusyError,
+  ConflictError,
+  ForeignKeyError,
+  LimitError,
+  ModelwatchError,
+  QueryError,
+  SchemaError,
+  StorageError,
+  ValidationError,
+} from "../errors.js";
+
+const STORAGE_REMEDIES: Readonly<Record<string, string>> = {
+  NOTADB: "It is not a SQLite database; check the path.",
+  CORRUPT: "It is damaged; restore a backup, or open it with reset: true to start empty.",
+  FULL: "Make room, then try again.",
+  READONLY: "Check the permissions of the file and its folder.",
+  CANTOPEN: "Check the path, and the permissions of the file and its folder.",
+};
+
+/** The driver's code behind one of our errors, such as `SQLITE_CORRUPT`. */
+export function driverCode(error: unknown): string | undefined {
+  const cause = error instanceof ModelwatchError ? error.cause : undefined;
+  return cause instanceof Database.SqliteError ? cause.code : undefined;
+}
+
+/** Every driver error leaves the pool through here. */
+export function translate(cause: unknown, path: string): ModelwatchError {
+  if (cause instanceof ModelwatchError) return cause;
+  const { message } = cause as Error;
+  const code = cause instanceof Database.SqliteError ? cause.code : "SQLITE_ERROR";
+  const [, kind = "", detail] = code.split("_");
+  const options = { cause };
+
+  if (kind === "CONSTRAINT") return constraintError(detail, message, options);
+  if (kind === "MISMATCH") return new ValidationError(`${message}. Check the key's type.`, options);
+  if (kind === "BUSY" || kind === "LOCKED" || kind === "PROTOCOL") {
+    return new BusyError(`Another connection has locked ${path}. Try again later.`, options);
+  }
+  if (kind === "TOOBIG") {
+    return new LimitError("A row or statement is too large for SQLite. Split it.", options);
+  }
+  if (kind !== "ERROR" && kind !== "RANGE") {
+    const remedy = STORAGE_REMEDIES[kind] ?? "Check the disk and the file.";
+    return new StorageError(`Cannot use ${path}: ${message}. ${remedy}`, options);
+  }
+  if (message.includes("too many levels of trigger recursion")) {
+    return new LimitError(
+      "A cascade goes over 998 levels deep. Delete the deepest rows first.",
+      options,
+    );
+  }
+  if (/^too many SQL variables|^Expression tree is too large/.test(message)) {
+    return new LimitError(`A statement is too large (${message}). Use fewer values.`, options);
+  }
+  // The store's own SQL names only what was there at open. Raw SQL recasts this as a QueryError.
+  if (/^no such (table|column)/.test(message)) {
+    return new SchemaError(
+      `Another connection has migrated or reset this model in ${path}. ` +
+        "Close the store and open it with the current models.",
+      options,
+    );
+  }
+  return new QueryError(`SQLite refused a statement: ${message}.`, options);
+}
+
+function constraintError(
+  kind: string | undefined,
+  message: string,
+  options: ErrorOptions,
+): ModelwatchError {
+  const subject = message.replace(/^.*?constraint failed: /, "");
+  // Under OR ABORT and OR FAIL a collision first trips the trigger that guards against REPLACE.
+  if (subject === "_probe.depth") {
+    return new ConflictError("Another row has the same key or unique value. Change it.", options);
+  }
+  switch (kind) {
+    case "UNIQUE":
+    case "PRIMARYKEY":
+    case "ROWID":
+      return new ConflictError(
+        `Another row has the same ${subject}. Use another value, or update that row.`,
+        options,
+      );
+    case "FOREIGNKEY":
+      return new ForeignKeyError(
+        "A +must reference would be left without its target. " +
+          "Insert targets first, and delete them last.",
+        options,
+      );
+    case "NOTNULL":
+      return new ValidationError(`${subject} cannot be null. Give it a value.`, options);
+    default:
+      return new ValidationError(`A value was refused: ${subject}.`, options);
+  }
+}
