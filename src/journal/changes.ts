@@ -1,0 +1,76 @@
+import type { ChangeEvent, Handler, ParityEvent } from "./types.js";
+
+type Item = ChangeEvent | ParityEvent;
+type Step = IteratorResult<Item, undefined>;
+
+const DONE: Step = { done: true, value: undefined };
+
+/** A watch as an async iterator. It holds one event at most: the handler waits for it to be taken. */
+export class Changes implements AsyncIterableIterator<Item, undefined> {
+  readonly #stop: () => void;
+  readonly #takers: ((step: Step | Promise<Step>) => void)[] = [];
+  #offer: { readonly item: Item; readonly taken: () => void } | undefined;
+  #failure: Error | undefined;
+  #ended = false;
+
+  constructor(watch: (handler: Handler) => () => void, signal: AbortSignal | undefined) {
+    const offer = (item: Item): Promise<void> | undefined => this.#put(item);
+    const abort = (): void => void this.return();
+    this.#stop = watch({
+      created: offer,
+      updated: offer,
+      deleted: offer,
+      parity: (id) => offer(Object.freeze({ action: "parity", id })),
+      error: (error) => {
+        this.#failure = error;
+      },
+      end: () => {
+        signal?.removeEventListener("abort", abort);
+        this.#end();
+      },
+    });
+    signal?.addEventListener("abort", abort);
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this;
+  }
+
+  async next(): Promise<Step> {
+    const offer = this.#offer;
+    if (offer) {
+      this.#withdraw();
+      return { done: false, value: offer.item };
+    }
+    if (!this.#ended) return new Promise((resolve) => this.#takers.push(resolve));
+    const failure = this.#failure;
+    this.#failure = undefined;
+    if (failure) throw failure;
+    return DONE;
+  }
+
+  async return(): Promise<Step> {
+    this.#stop();
+    this.#end();
+    return DONE;
+  }
+
+  #put(item: Item): Promise<void> | undefined {
+    const taker = this.#takers.shift();
+    if (taker) return void taker({ done: false, value: item });
+    return new Promise((taken) => {
+      this.#offer = { item, taken };
+    });
+  }
+
+  #withdraw(): void {
+    this.#offer?.taken();
+    this.#offer = undefined;
+  }
+
+  #end(): void {
+    this.#ended = true;
+    this.#withdraw();
+    for (const taker of this.#takers.splice(0)) taker(this.next());
+  }
+}

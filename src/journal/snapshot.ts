@@ -1,0 +1,88 @@
+import { setImmediate } from "node:timers";
+import { atOneMoment, type Pool } from "../pool/pool.js";
+import type { Session } from "../pool/session.js";
+import { Spool } from "../pool/spool.js";
+import { head } from "./log.js";
+import type { Subject } from "./subject.js";
+import type { ChangeEvent } from "./types.js";
+
+const SLICE_MS = 5;
+
+/**
+ * The rows of one moment. They are copied out of their read transaction a slice at a time, at the
+ * disk's pace and not the handler's, so that a stalled handler pins no WAL.
+ */
+export class Snapshot {
+  readonly #parts: { readonly subject: Subject; readonly spool: Spool }[];
+  #position = 0;
+  /** Present while there are rows left to copy. */
+  #copying: { readonly session: Session; readonly steps: Generator<void> } | undefined;
+  #failure: unknown;
+
+  constructor(
+    private readonly pool: Pool,
+    subjects: readonly Subject[],
+  ) {
+    this.#parts = subjects.map((subject) => ({ subject, spool: new Spool(pool.scratch) }));
+    const leased = pool.tryLease();
+    if (leased) {
+      this.#copying = { session: leased, steps: this.#copy(leased) };
+      this.#keepCopying();
+      if (this.#failure) throw this.#failure;
+    } else {
+      // The moment is the call's, so with no reader to hold it the copy is made in one go.
+      pool.read((session) => atOneMoment(session, () => [...this.#copy(session)]));
+    }
+  }
+
+  get position(): number {
+    return this.#position;
+  }
+
+  /** The next rows; none where they are yet to be copied; `undefined` after the last. */
+  take(): ChangeEvent[] | undefined {
+    if (this.#failure) throw this.#failure;
+    for (const { subject, spool } of this.#parts) {
+      const rows = spool.take();
+      if (rows.length) return rows.map((row) => subject.events.fromSnapshot(subject.build, row));
+    }
+    return this.#copying && [];
+  }
+
+  discard(): void {
+    this.#stop();
+    for (const { spool } of this.#parts) spool.discard();
+  }
+
+  readonly #keepCopying = (): void => {
+    try {
+      if (this.#copying?.steps.next().done) this.#stop();
+    } catch (error) {
+      this.#failure = error;
+      this.#stop();
+    }
+    if (this.#copying) setImmediate(this.#keepCopying);
+  };
+
+  /** Yields at the end of each slice. */
+  *#copy(session: Session): Generator<void> {
+    this.#position = head(session);
+    let deadline = performance.now() + SLICE_MS;
+    for (const { subject, spool } of this.#parts) {
+      for (const row of subject.scan(session)) {
+        spool.push(row);
+        if (performance.now() < deadline) continue;
+        yield;
+        deadline = performance.now() + SLICE_MS;
+      }
+    }
+  }
+
+  #stop(): void {
+    if (!this.#copying) return;
+    const { session, steps } = this.#copying;
+    this.#copying = undefined;
+    steps.return(undefined);
+    this.pool.release(session);
+  }
+}

@@ -1,0 +1,17 @@
+import type { Builder } from "../model/projection.js";
+import type { Session } from "../pool/session.js";
+import type { Matcher } from "../predicate/matcher.js";
+import type { EventMaker } from "./events.js";
+
+/** One model of a watch, as the store presents it to the journal. */
+export interface Subject {
+  readonly events: EventMaker;
+  /** The position of the model's last migration. */
+  readonly epoch: number;
+  readonly matches: Matcher | undefined;
+  /** Throws where the model has been migrated since the store was opened. */
+  checkCurrent(session: Session): void;
+  /** The rows that match, for `build`. */
+  scan(session: Session): Iterable<unknown[]>;
+  readonly build: Builder;
+}
