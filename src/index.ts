@@ -1,0 +1,63 @@
+export {
+  BusyError,
+  ClosedError,
+  CompactedError,
+  ConflictError,
+  DefinitionError,
+  ForeignKeyError,
+  LimitError,
+  ModelwatchError,
+  NotFoundError,
+  PredicateError,
+  QueryError,
+  SchemaError,
+  StorageError,
+  TooManyRowsError,
+  ValidationError,
+} from "./errors.js";
+export type {
+  ChangeEvent,
+  CreatedEvent,
+  DeletedEvent,
+  Handler,
+  ParityEvent,
+  UpdatedEvent,
+  Watch,
+  WatchOptions,
+} from "./journal/types.js";
+export { ddl } from "./model/ddl.js";
+export { bool, bytes, date, int, int64, json, labels, real, text } from "./model/field.js";
+export { MaxDetail } from "./model/limits.js";
+export { model } from "./model/model.js";
+export type { FieldDefinition, Input, Key, Model, Row } from "./model/types.js";
+export {
+  And,
+  Eq,
+  Field,
+  Gt,
+  Gte,
+  Has,
+  In,
+  Like,
+  Lt,
+  Lte,
+  Match,
+  Neq,
+  Not,
+  Or,
+  StartsWith,
+} from "./predicate/predicates.js";
+export { Selector } from "./predicate/selector.js";
+export type { Condition, FieldReference, LabelSelector, Predicate } from "./predicate/types.js";
+export { open } from "./store/open.js";
+export { sql } from "./store/raw/statement.js";
+export type { Query } from "./store/raw/types.js";
+export type {
+  ListOptions,
+  OpenOptions,
+  OpenTransaction,
+  Page,
+  Store,
+  Transaction,
+  View,
+} from "./store/types.js";

@@ -1,0 +1,113 @@
+import { ForeignKeyError } from "../errors.js";
+import type { Stored } from "../model/sql-text.js";
+import { chain } from "../model/sql-text.js";
+import { encodeRow, type Values } from "../model/values.js";
+import type { Session } from "../pool/session.js";
+import type { Bound } from "../predicate/bind.js";
+import { type Clause, ROW } from "../predicate/compile.js";
+import { insertRow, upsertRow } from "./rows.js";
+import { where } from "./select.js";
+import type { Table } from "./table.js";
+
+export function* encodeRows(table: Table, rows: Iterable<unknown>): Generator<Values> {
+  for (const row of rows) yield encodeRow(table.shape, row);
+}
+
+export function insertMany(session: Session, table: Table, rows: Iterable<unknown>): number {
+  let inserted = 0;
+  writeEach(session, table, encodeRows(table, rows), (values) => {
+    insertRow(session, table, values);
+    inserted++;
+  });
+  return inserted;
+}
+
+export function upsertMany(session: Session, table: Table, rows: Iterable<unknown>): number {
+  let changed = 0;
+  writeEach(session, table, encodeRows(table, rows), (values) => {
+    if (upsertRow(session, table, values).outcome !== "unchanged") changed++;
+  });
+  return changed;
+}
+
+/**
+ * Writes rows that may refer to each other in any order. From the first that comes before its
+ * target, references are checked at the end and not row by row.
+ */
+export function writeEach<Row>(
+  session: Session,
+  table: Table,
+  rows: Iterable<Row>,
+  write: (row: Row) => void,
+): void {
+  const { shape, relations } = table;
+  const refersToItself = relations
+    .from(shape)
+    .some(({ to, must }) => must && to.name === shape.name);
+  let deferred: ForeignKeyError | undefined;
+  table.checkCurrent(session);
+  try {
+    for (const row of rows) {
+      try {
+        write(row);
+      } catch (error) {
+        if (!(error instanceof ForeignKeyError && refersToItself)) throw error;
+        deferred = error;
+        session.once("PRAGMA defer_foreign_keys = ON");
+        write(row);
+      }
+    }
+    if (!deferred) return;
+    const target = session.value("SELECT parent FROM pragma_foreign_key_check(?)", [shape.name]);
+    if (target === undefined) return;
+    throw new ForeignKeyError(
+      `A ${shape.name} refers to a ${target} that is neither stored nor among the rows. Add it.`,
+      { cause: deferred.cause },
+    );
+  } finally {
+    if (deferred) session.once("PRAGMA defer_foreign_keys = OFF");
+  }
+}
+
+export function updateWhere(session: Session, table: Table, scope: Bound, values: Values): number {
+  const { shape } = table;
+  table.checkCurrent(session);
+  const given = shape.mutable.filter((column) => values[column.index] !== undefined);
+  if (!given.length) return 0;
+
+  const params = given.map((column) => values[column.index] as Stored);
+  const same = given.map(({ sql, codec }) =>
+    codec.document ? `_same_json(${sql}, ?)` : `${sql} IS ?`,
+  );
+  // JSON that differs only in the order of its keys stays as it is stored.
+  const sets = given.map(({ sql, codec }) =>
+    codec.document ? `${sql} = iif(_same_json(${sql}, ?), ${sql}, ?)` : `${sql} = ?`,
+  );
+  const setParams = given.flatMap(({ index, codec }) =>
+    codec.document ? [values[index], values[index]] : [values[index]],
+  );
+  for (const { sql, source } of shape.stamps) {
+    sets.push(source === "now" ? `${sql} = ?` : `${sql} = ${sql} + 1`);
+    if (source === "now") setParams.push(Date.now());
+  }
+  const matching = where(session, shape, scope);
+  const sql =
+    `UPDATE ${shape.sql} AS ${ROW} SET ${sets.join(", ")} ` +
+    `WHERE ${matching.sql} AND NOT (${chain(same, "AND")})`;
+  return session.run(sql, [...setParams, ...matching.params, ...params]).changes;
+}
+
+export function deleteWhere(session: Session, table: Table, scope: Bound): number {
+  table.checkCurrent(session);
+  return deleteMatching(session, table, where(session, table.shape, scope));
+}
+
+export function deleteMatching(session: Session, table: Table, { sql, params }: Clause): number {
+  const matching = `FROM ${table.shape.sql} AS ${ROW} WHERE ${sql}`;
+  // SQLite's own count leaves out a matching row that a cascade reached before its turn.
+  const counted = table.cascadesIntoItself
+    ? session.value<number>(`SELECT count(*) ${matching}`, params)
+    : undefined;
+  const { changes } = session.run(`DELETE ${matching}`, params);
+  return counted ?? changes;
+}

@@ -1,0 +1,98 @@
+import { NotFoundError, QueryError, TooManyRowsError } from "../../errors.js";
+import { show } from "../../model/arguments.js";
+import type { Stored } from "../../model/sql-text.js";
+import { Spool } from "../../pool/spool.js";
+import type { Context, Reading } from "../reads.js";
+import { type Decoding, decodingAs, firstColumn, plainRows } from "./decoding.js";
+import { type RawStatement, running } from "./statement.js";
+import { nameAt, outerWords, targetOf } from "./tokens.js";
+
+type Decode = (row: Stored[]) => unknown;
+
+/** Pragmas that take an argument and still only report. */
+const REPORTS =
+  /^(table_(x?info|list)|index_(x?info|list)|foreign_key_(list|check)|(integrity|quick)_check)$/;
+/** Pragmas that act though they take none. */
+const ACTIONS = /^(optimize|wal_checkpoint|incremental_vacuum|shrink_memory)$/;
+
+function onlyReads(words: readonly string[]): boolean {
+  const [verb = "", ...rest] = words;
+  if (verb === "explain") return !rest.includes("pragma");
+  if (verb === "with") return targetOf(words) === undefined;
+  if (verb !== "pragma") return verb === "select" || verb === "values";
+  const name = nameAt(words, 1);
+  return REPORTS.test(name) || !(ACTIONS.test(name) || rest.includes("=") || rest.includes("("));
+}
+
+/** The `Query` of types.ts. */
+export class RawQuery {
+  readonly #context: Context;
+  readonly #reading: Reading;
+  readonly #statement: RawStatement;
+  readonly #decoding: Decoding;
+
+  constructor(context: Context, reading: Reading, statement: RawStatement, decoding = plainRows) {
+    this.#context = context;
+    this.#reading = reading;
+    this.#statement = statement;
+    this.#decoding = decoding;
+  }
+
+  pluck(): RawQuery {
+    return new RawQuery(this.#context, this.#reading, this.#statement, firstColumn);
+  }
+
+  as(shape: unknown): RawQuery {
+    const decoding = decodingAs(this.#context.tables, shape);
+    return new RawQuery(this.#context, this.#reading, this.#statement, decoding);
+  }
+
+  all(): unknown[] {
+    return this.#take(Infinity);
+  }
+
+  first(): unknown {
+    return this.#take(1)[0];
+  }
+
+  one(): unknown {
+    const rows = this.#take(2);
+    if (rows.length === 1) return rows[0];
+    const query = `The query ${show(this.#statement.sql)}`;
+    if (!rows.length)
+      throw new NotFoundError(`${query} found no row. Use first where that can be.`);
+    throw new TooManyRowsError(`${query} found more than one row. Narrow it, or use first or all.`);
+  }
+
+  [Symbol.iterator](): Iterator<unknown> {
+    const [spool, decode] = this.#run((rows) =>
+      new Spool<Stored[]>(this.#context.scratch).fill(rows),
+    );
+    return spool.drain(decode);
+  }
+
+  #take(most: number): unknown[] {
+    const [taken, decode] = this.#run((rows) => {
+      const some: Stored[][] = [];
+      for (const row of rows) if (some.push(row) === most) break;
+      return some;
+    });
+    return taken.map(decode);
+  }
+
+  #run<T>(collect: (rows: Iterable<Stored[]>) => T): [T, Decode] {
+    const { sql, params } = this.#statement;
+    return this.#reading((session) => {
+      const [rows, columns] = running(this.#statement, () => {
+        if (!onlyReads(outerWords(sql)) || !session.resultColumns(sql)) {
+          throw new QueryError(
+            `query cannot run ${show(sql)}: it only reads. Use execute to write.`,
+          );
+        }
+        // Columns are asked for last, as SQLite prepares a statement anew after a schema change.
+        return [collect(session.iterate(sql, params, "exact")), session.resultColumns(sql)];
+      });
+      return [rows, this.#decoding(columns ?? [], session)];
+    });
+  }
+}

@@ -1,0 +1,163 @@
+// Writes of one row. Rows go between these functions in stored form, and `toRow` decodes the last.
+import { ConflictError, ForeignKeyError } from "../errors.js";
+import { show } from "../model/arguments.js";
+import { type Column, decodeValue } from "../model/column.js";
+import { sameJsonText } from "../model/json.js";
+import type { AnyRow } from "../model/projection.js";
+import { uniqueGroups } from "../model/shape.js";
+import type { Stored } from "../model/sql-text.js";
+import {
+  completeRow,
+  describeLookup,
+  type Lookup,
+  lookupOf,
+  type Values,
+  withKeyDefaults,
+} from "../model/values.js";
+import type { Session } from "../pool/session.js";
+import type { Bound } from "../predicate/bind.js";
+import { matcher } from "../predicate/matcher.js";
+import { notFound } from "./reads.js";
+import { equalTo, type Table } from "./table.js";
+
+export interface Upserted {
+  readonly outcome: "created" | "updated" | "unchanged";
+  readonly stored: Stored[];
+}
+
+export function primaryKey({ shape: { pk } }: Table, stored: readonly Stored[]): Stored {
+  const key = stored[pk.index] as string | number | bigint;
+  return pk.type === "int64" ? BigInt(key) : key;
+}
+
+export function byPrimaryKey(table: Table, key: Stored): Lookup {
+  return { columns: [table.shape.pk], params: [key] };
+}
+
+/** Decodes a row that was just written, reading it back only where SQLite derives part of it. */
+export function toRow(session: Session, table: Table, stored: Stored[]): AnyRow {
+  const derived = table.written.length < stored.length;
+  const current = derived && table.fetch(session, byPrimaryKey(table, primaryKey(table, stored)));
+  return table.whole.projection.build(current || stored, 0);
+}
+
+export function insertRow(session: Session, table: Table, values: Values): Stored[] {
+  const { shape, written } = table;
+  const stored = completeRow(shape, values);
+  const params = written.length < stored.length ? written.map((it) => stored[it.index]) : stored;
+  try {
+    const { lastInsertRowid } = session.run(table.insertSql, params);
+    stored[shape.pk.index] ??=
+      shape.pk.type === "int64"
+        ? session.value<string>("SELECT CAST(last_insert_rowid() AS TEXT)")
+        : lastInsertRowid;
+    return stored;
+  } catch (error) {
+    throw explain(session, table, stored, error);
+  }
+}
+
+export function updateRow(
+  session: Session,
+  table: Table,
+  lookup: Lookup,
+  values: Values,
+  guard: Bound | undefined,
+): Stored[] {
+  const stored = table.fetch(session, lookup);
+  if (!stored) throw notFound(table, lookup, "Insert it first, or use upsert.");
+  if (guard && !matcher(guard)(table.whole.projection.build(stored, 0))) {
+    throw new ConflictError(
+      `The ${describeLookup(table.shape, lookup)} does not match the update's guard. ` +
+        "Read it again, and retry.",
+    );
+  }
+  applyChanges(session, table, stored, values);
+  return stored;
+}
+
+export function upsertRow(session: Session, table: Table, values: Values): Upserted {
+  const lookup = lookupOf(table.shape, withKeyDefaults(table.shape, values));
+  if (!lookup) table.checkCurrent(session);
+  const stored = lookup && table.fetch(session, lookup);
+  if (!stored) return { outcome: "created", stored: insertRow(session, table, values) };
+  return {
+    outcome: applyChanges(session, table, stored, values) ? "updated" : "unchanged",
+    stored,
+  };
+}
+
+export function deleteRow(session: Session, table: Table, lookup: Lookup): boolean {
+  table.checkCurrent(session);
+  const sql = `DELETE FROM ${table.shape.sql} WHERE ${equalTo(lookup.columns)}`;
+  return session.run(sql, lookup.params).changes > 0;
+}
+
+/** Writes the values that differ, to the table and into `stored`. Returns whether any did. */
+function applyChanges(session: Session, table: Table, stored: Stored[], values: Values): boolean {
+  const changed: Column[] = [];
+  for (const column of table.shape.mutable) {
+    const value = values[column.index];
+    if (value === undefined || isSame(column, stored[column.index] ?? null, value)) continue;
+    stored[column.index] = value;
+    changed.push(column);
+  }
+  if (!changed.length) return false;
+
+  for (const column of table.shape.stamps) {
+    const last = stored[column.index] as number | string;
+    const next = column.type === "int64" ? BigInt(last) + 1n : Number(last) + 1;
+    stored[column.index] = column.source === "now" ? Date.now() : next;
+    changed.push(column);
+  }
+  const params = changed.map((column) => stored[column.index]);
+  params.push(primaryKey(table, stored));
+  try {
+    session.run(table.updateSql(changed), params);
+  } catch (error) {
+    throw explain(session, table, stored, error);
+  }
+  return true;
+}
+
+function isSame(column: Column, stored: Stored, value: Stored): boolean {
+  if (stored === value) return true;
+  if (stored === null || value === null) return false;
+  if (column.codec.document) return sameJsonText(stored, value);
+  if (column.type === "bytes") return Buffer.compare(stored as Buffer, value as Buffer) === 0;
+  return column.type === "int64" && stored === String(value);
+}
+
+/** SQLite does not say which reference failed, nor with which values a key collided. */
+function explain(
+  session: Session,
+  table: Table,
+  stored: readonly Stored[],
+  error: unknown,
+): unknown {
+  const { shape, relations } = table;
+  const valueIn = (column: Column): Stored => stored[column.index] ?? null;
+  if (error instanceof ConflictError) {
+    const message = String((error.cause as Error).message);
+    const columns = uniqueGroups(shape).find((it) =>
+      message.endsWith(`: ${it.map(({ at }) => at).join(", ")}`),
+    );
+    if (!columns?.every((column) => column.source === "user")) return error;
+    const taken = describeLookup(shape, { columns, params: columns.map(valueIn) });
+    return new ConflictError(`There is already a ${taken}. Use other values, or update that row.`, {
+      cause: error.cause,
+    });
+  }
+  if (!(error instanceof ForeignKeyError)) return error;
+  for (const { column, to, must } of relations.from(shape)) {
+    const value = valueIn(shape.byName.get(column.name) as Column);
+    if (!must || value === null) continue;
+    if (session.row(`SELECT 1 FROM ${to.sql} WHERE ${equalTo([to.pk])}`, [value])) continue;
+    return new ForeignKeyError(
+      `${column.at} is ${show(decodeValue(column, value))}, but there is no such ${to.name}. ` +
+        `Insert the ${to.name} first.`,
+      { cause: error.cause },
+    );
+  }
+  return error;
+}

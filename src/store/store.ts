@@ -1,0 +1,143 @@
+import { ClosedError } from "../errors.js";
+import { Changes } from "../journal/changes.js";
+import { Feed } from "../journal/feed.js";
+import { Retention } from "../journal/retention.js";
+import type { Watch, WatchOptions } from "../journal/types.js";
+import { Watcher } from "../journal/watcher.js";
+import { checkChoice, checkFunction, checkOptions, checkStrings } from "../model/arguments.js";
+import type { Model } from "../model/types.js";
+import type { Pool } from "../pool/pool.js";
+import { closedError } from "../pool/session.js";
+import { Committer } from "./committer.js";
+import type { Emitter } from "./emitter.js";
+import type { Location } from "./location.js";
+import type { Settings } from "./options.js";
+import { type Context, Reads } from "./reads.js";
+import { shutDown } from "./shutdown.js";
+import type { Tables } from "./table.js";
+import { OpenTx, type Tx } from "./transaction.js";
+import type { TransactionOptions } from "./types.js";
+import { planWatch, toWatch } from "./watching.js";
+import { Writes } from "./writes.js";
+
+export interface Parts {
+  readonly location: Location;
+  readonly settings: Settings;
+  readonly pool: Pool;
+  readonly emitter: Emitter;
+  readonly tables: Tables;
+  readonly models: Readonly<Record<string, Model>>;
+}
+
+/** The `Store` of types.ts, which gives its methods their types and their documentation. */
+export class OpenStore extends Writes {
+  readonly models: Parts["models"];
+  readonly #parts: Parts;
+  readonly #context: Context;
+  readonly #feed: Feed;
+  readonly #committer: Committer;
+  #closing: Promise<void> | undefined;
+
+  constructor(parts: Parts) {
+    const { pool, emitter, tables, settings } = parts;
+    const context = { tables, scratch: pool.scratch };
+    super(
+      context,
+      (work) => pool.read(work),
+      (plan) => {
+        try {
+          this.#admitWrite();
+          return this.#committer.submit(plan());
+        } catch (error) {
+          return Promise.reject(error);
+        }
+      },
+    );
+    this.models = parts.models;
+    this.#parts = parts;
+    this.#context = context;
+    this.#feed = new Feed(pool, emitter.report);
+    this.#committer = new Committer(pool, this.#feed, new Retention(settings.journal), emitter);
+  }
+
+  get position(): number {
+    return this.#feed.refresh();
+  }
+
+  async read(work: (view: Reads) => unknown): Promise<unknown> {
+    checkFunction("The argument of read", work);
+    this.#admit();
+    const { pool } = this.#parts;
+    const session = pool.tryLease() ?? (await pool.lease());
+    let ended = false;
+    const view = new Reads(this.#context, (reading) => {
+      if (ended) throw new ClosedError("The read view has ended. Use it only inside its callback.");
+      return reading(session);
+    });
+    try {
+      return await work(view);
+    } finally {
+      ended = true;
+      pool.release(session);
+    }
+  }
+
+  async begin(given?: TransactionOptions): Promise<OpenTx> {
+    const options = checkOptions("A transaction", given, ["labels"]);
+    const labels = Object.freeze(checkStrings("A transaction's labels", options.labels ?? []));
+    this.#admitWrite();
+    return new OpenTx(this.#context, this.#committer, await this.#committer.begin(), labels);
+  }
+
+  async transaction(work: (tx: Tx) => unknown, options?: TransactionOptions): Promise<unknown> {
+    checkFunction("The argument of transaction", work);
+    return OpenTx.run(await this.begin(options), work);
+  }
+
+  watch(models: unknown, handler: unknown, options?: WatchOptions): Watch {
+    if (this.#closing) throw closedError();
+    return toWatch(
+      new Watcher(this.#feed, handler, planWatch(this.#parts.tables, models, options)),
+    );
+  }
+
+  changes(models: unknown, options?: WatchOptions): Changes {
+    return new Changes((handler) => this.watch(models, handler, options).end, options?.signal);
+  }
+
+  on(event: unknown, listener: unknown): this {
+    this.#parts.emitter.set("on", event, listener);
+    return this;
+  }
+
+  off(event: unknown, listener: unknown): this {
+    this.#parts.emitter.set("off", event, listener);
+    return this;
+  }
+
+  async close(given?: { readonly delete?: boolean }): Promise<void> {
+    const { pool, location } = this.#parts;
+    const options = checkOptions("close", given, ["delete"]);
+    const remove = checkChoice("delete", options.delete ?? false, [true, false]);
+    if (remove) pool.checkWritable();
+    this.#closing ??= shutDown(pool, this.#feed, this.#committer);
+    await this.#closing;
+    if (remove || location.temporary) location.remove();
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  /** While the store closes, new work is let in only as long as a handler may be what asks. */
+  #admit(): void {
+    if (!this.#closing) return;
+    const { followers, head } = this.#feed;
+    if (![...followers].some((follower) => follower.isBehind(head))) throw closedError();
+  }
+
+  #admitWrite(): void {
+    this.#admit();
+    this.#parts.pool.checkWritable();
+  }
+}

@@ -1,0 +1,127 @@
+import { DefinitionError } from "../errors.js";
+import { EventMaker } from "../journal/events.js";
+import { type Column, columnList, isWritten } from "../model/column.js";
+import { sameShape } from "../model/description.js";
+import { shapeOf } from "../model/model.js";
+import {
+  documentOf,
+  type Image,
+  image,
+  type Projection,
+  project,
+  scalarOf,
+} from "../model/projection.js";
+import type { Relations } from "../model/relations.js";
+import type { Shape } from "../model/shape.js";
+import { quote, type Stored } from "../model/sql-text.js";
+import type { Lookup } from "../model/values.js";
+import type { Session } from "../pool/session.js";
+import { ROW } from "../predicate/compile.js";
+import { type Recorded, viewName } from "./schema/format.js";
+
+/** The columns up to one detail level, in both forms in which they can be read. */
+export interface Level {
+  readonly columns: readonly Column[];
+  readonly projection: Projection;
+  readonly image: Image;
+  readonly imageSql: string;
+}
+
+/** A model bound to a file, with the SQL and decoders that every operation on it uses. */
+export class Table {
+  /** What reads select from. It is gone once the model is migrated, which fails them at no cost. */
+  readonly source: string;
+  readonly whole: Level;
+  readonly events: EventMaker;
+  /** The columns that an insert names. */
+  readonly written: readonly Column[];
+  readonly insertSql: string;
+  readonly cascadesIntoItself: boolean;
+  /** How long, lately, a listed row has been as JSON. */
+  rowCharacters = 0;
+  readonly #levels: Level[] = [];
+  readonly #byPrimaryKey: string;
+  readonly #byNaturalKey: string;
+  readonly #check: string;
+
+  constructor(
+    readonly shape: Shape,
+    readonly epoch: number,
+    readonly relations: Relations,
+  ) {
+    this.source = `${quote(viewName(shape.name, epoch))} AS ${ROW}`;
+    this.whole = toLevel(shape.columns);
+    this.events = new EventMaker(shape, this.whole.image);
+    this.written = shape.columns.filter(isWritten);
+    this.cascadesIntoItself = relations.from(shape).some((it) => relations.loops(it));
+    const marks = this.written.map(() => "?").join(", ");
+    this.insertSql = `INSERT INTO ${shape.sql} (${columnList(this.written)}) VALUES (${marks})`;
+    const select = `SELECT ${this.whole.projection.sql} FROM ${this.source} WHERE`;
+    this.#byPrimaryKey = `${select} ${equalTo([shape.pk])}`;
+    this.#byNaturalKey = `${select} ${equalTo(shape.naturalKey)}`;
+    this.#check = `SELECT 1 FROM ${this.source} WHERE 0`;
+  }
+
+  level(detail: number): Level {
+    this.#levels[detail] ??= toLevel(this.shape.columns.filter((it) => it.detail <= detail));
+    return this.#levels[detail];
+  }
+
+  /** One whole row as it is stored, for `whole.projection`. */
+  fetch(session: Session, { columns, params }: Lookup): Stored[] | undefined {
+    const sql = columns === this.shape.naturalKey ? this.#byNaturalKey : this.#byPrimaryKey;
+    return session.row(sql, params);
+  }
+
+  /** Naming only the columns that changed spares the indexes on the others. */
+  updateSql(changed: readonly Column[]): string {
+    const sets = changed.map(({ sql }) => `${sql} = ?`).join(", ");
+    return `UPDATE ${this.shape.sql} SET ${sets} WHERE ${equalTo([this.shape.pk])}`;
+  }
+
+  /** For writes that read nothing first: throws where the model has been migrated. */
+  checkCurrent(session: Session): void {
+    session.value(this.#check);
+  }
+}
+
+export function equalTo(columns: readonly Column[]): string {
+  return columns.map(({ sql }) => `${sql} = ?`).join(" AND ");
+}
+
+function toLevel(columns: readonly Column[]): Level {
+  const asText = image(columns);
+  const imageSql = asText.sql(
+    (column) => scalarOf("", column),
+    (column) => documentOf("", column),
+  );
+  return { columns, projection: project(columns), image: asText, imageSql };
+}
+
+/** The tables of an open store. */
+export class Tables {
+  readonly #bound = new WeakMap<object, Table>();
+
+  constructor(
+    private readonly recorded: ReadonlyMap<string, Recorded>,
+    private readonly relations: Relations,
+  ) {}
+
+  /** Any model will do that means the same as the file's, not only the one given to `open`. */
+  of(model: unknown): Table {
+    return this.#bound.get(model as object) ?? this.#bind(shapeOf(model));
+  }
+
+  #bind(shape: Shape): Table {
+    const recorded = this.recorded.get(shape.name);
+    if (!recorded || !sameShape(recorded.shape, shape)) {
+      const problem = recorded
+        ? "differs from the store's model of that name"
+        : "is not in the store";
+      throw new DefinitionError(`The model ${shape.name} ${problem}. Pass it to open().`);
+    }
+    const table = new Table(shape, recorded.epoch, this.relations);
+    this.#bound.set(shape.model, table);
+    return table;
+  }
+}

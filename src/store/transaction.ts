@@ -1,0 +1,166 @@
+import { BusyError, ClosedError } from "../errors.js";
+import { checkFunction, isThenable } from "../model/arguments.js";
+import { allOrNothing } from "../pool/pool.js";
+import type { Session } from "../pool/session.js";
+import type { Committer, Unit } from "./committer.js";
+import type { Context } from "./reads.js";
+import { Writes } from "./writes.js";
+
+/** One level of a transaction: the whole of it, or a nested one. */
+class Scope {
+  ended = false;
+  child: Scope | undefined;
+  /** Whether its callback is on the stack, and not waiting on a promise. */
+  running = false;
+  /** What made SQLite give up the whole transaction. */
+  loss: unknown;
+
+  constructor(
+    readonly session: Session,
+    readonly parent?: Scope,
+  ) {}
+
+  get root(): Scope {
+    return this.parent?.root ?? this;
+  }
+
+  use<T>(work: (session: Session) => T): T {
+    if (this.ended) {
+      throw new ClosedError(
+        "The transaction has ended. Use it only inside its callback, or before commit.",
+      );
+    }
+    // Without this check, later writes would each commit by themselves.
+    if (!this.session.inTransaction) {
+      throw new ClosedError(
+        "The transaction was rolled back, by an earlier failure or because the store closed. Run it again.",
+        { cause: this.root.loss },
+      );
+    }
+    try {
+      return work(this.session);
+    } catch (error) {
+      if (!this.session.inTransaction) this.root.loss ??= error;
+      throw error;
+    }
+  }
+
+  end(): void {
+    this.ended = true;
+    this.child?.end();
+    if (this.parent?.child === this) this.parent.child = undefined;
+  }
+
+  checkSettled(): void {
+    if (!this.child) return;
+    throw new BusyError(
+      "A nested transaction is still running. Await each tx.transaction in turn.",
+    );
+  }
+}
+
+export class Tx extends Writes {
+  readonly #context: Context;
+  readonly #scope: Scope;
+
+  constructor(context: Context, scope: Scope) {
+    super(
+      context,
+      (work) => scope.use(work),
+      (plan) =>
+        scope.use((session) => {
+          const { single, run } = plan();
+          return single ? run(session) : allOrNothing(session, () => run(session));
+        }),
+    );
+    this.#context = context;
+    this.#scope = scope;
+  }
+
+  transaction(work: (tx: Tx) => unknown): unknown {
+    checkFunction("The argument of transaction", work);
+    let parent = this.#scope;
+    while (parent.child?.running) parent = parent.child;
+    // Savepoints form a stack, so two nested transactions cannot be under way side by side.
+    parent.checkSettled();
+
+    let depth = 0;
+    for (let scope = parent; scope.parent; scope = scope.parent) depth++;
+    const savepoint = `nested${depth}`;
+    parent.use((session) => session.run(`SAVEPOINT ${savepoint}`));
+    const scope = new Scope(parent.session, parent);
+    parent.child = scope;
+
+    const keep = (result: unknown): unknown => {
+      scope.checkSettled();
+      scope.use((session) => session.run(`RELEASE ${savepoint}`));
+      scope.end();
+      return result;
+    };
+    const undo = (error: unknown): never => {
+      const live = !scope.ended && scope.session.inTransaction;
+      scope.end();
+      if (live) {
+        scope.session.run(`ROLLBACK TO ${savepoint}`);
+        scope.session.run(`RELEASE ${savepoint}`);
+      }
+      throw error;
+    };
+
+    scope.running = true;
+    try {
+      const result = work(new Tx(this.#context, scope));
+      return isThenable(result) ? Promise.resolve(result).then(keep).catch(undo) : keep(result);
+    } catch (error) {
+      return undo(error);
+    } finally {
+      scope.running = false;
+    }
+  }
+}
+
+export class OpenTx extends Tx {
+  readonly #scope: Scope;
+  readonly #inner: Tx;
+  readonly #committer: Committer;
+  readonly #commit: () => void;
+
+  constructor(context: Context, committer: Committer, unit: Unit, labels: readonly string[]) {
+    const scope = new Scope(unit.session);
+    super(context, scope);
+    this.#scope = scope;
+    this.#inner = new Tx(context, scope);
+    this.#committer = committer;
+    this.#commit = () => committer.commit(unit, labels);
+  }
+
+  /** Commits where `work` returns. `work` gets a transaction that it cannot commit by itself. */
+  static async run(tx: OpenTx, work: (tx: Tx) => unknown): Promise<unknown> {
+    try {
+      const result = await work(tx.#inner);
+      tx.commit();
+      return result;
+    } finally {
+      tx.end();
+    }
+  }
+
+  commit(): void {
+    try {
+      this.#scope.checkSettled();
+      this.#scope.use(this.#commit);
+    } finally {
+      this.end();
+    }
+  }
+
+  end(): void {
+    if (this.#scope.ended) return;
+    this.#scope.end();
+    this.#committer.release();
+  }
+
+  [Symbol.dispose](): void {
+    this.end();
+  }
+}

@@ -1,0 +1,59 @@
+import { ValidationError } from "../errors.js";
+import type { Plan } from "../journal/start.js";
+import type { Subject } from "../journal/subject.js";
+import type { Watch, WatchOptions } from "../journal/types.js";
+import type { Watcher } from "../journal/watcher.js";
+import { checkChoice, checkInteger, checkOptions, show } from "../model/arguments.js";
+import { MaxDetail } from "../model/limits.js";
+import { matcher } from "../predicate/matcher.js";
+import { scan, toSelection } from "./select.js";
+import type { Table, Tables } from "./table.js";
+
+export function planWatch(tables: Tables, models: unknown, given?: WatchOptions): Plan {
+  const options = checkOptions("A watch", given, ["snapshot", "predicate", "since", "signal"]);
+  const { snapshot = true, predicate, since, signal } = options;
+  if (signal !== undefined && !(signal instanceof AbortSignal)) {
+    throw new ValidationError(`signal must be an AbortSignal, not ${show(signal)}.`);
+  }
+  const watched = [models].flat().map((model) => tables.of(model));
+  if (!watched.length) throw new ValidationError("A watch needs at least one model.");
+  const distinct = new Map(watched.map((table) => [table.shape.name, table]));
+  return {
+    subjects: [...distinct.values()].map((table) => toSubject(table, predicate)),
+    snapshot: checkChoice("snapshot", snapshot, [true, false]),
+    since: since === undefined ? undefined : checkInteger("since", since, 0),
+    signal,
+  };
+}
+
+function toSubject(table: Table, predicate: unknown): Subject {
+  const selection = toSelection(table, { predicate, detail: MaxDetail });
+  return {
+    events: table.events,
+    epoch: table.epoch,
+    matches: selection.predicate && matcher(selection.predicate),
+    checkCurrent: (session) => table.checkCurrent(session),
+    scan: (session) => scan(session, selection),
+    build: selection.level.projection.build,
+  };
+}
+
+/** Shows a user no more of a watcher than the contract has. */
+export function toWatch(watcher: Watcher): Watch {
+  const end = (): void => void watcher.stop();
+  return {
+    id: watcher.id,
+    get alive() {
+      return watcher.alive;
+    },
+    get position() {
+      return watcher.position;
+    },
+    get lag() {
+      return watcher.lag;
+    },
+    caughtUp: () => watcher.caughtUp(),
+    end,
+    [Symbol.dispose]: end,
+  };
+}
