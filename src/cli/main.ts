@@ -1,0 +1,100 @@
+#!/usr/bin/env node
+import { Command, InvalidArgumentError, Option } from "commander";
+import { get } from "./get.js";
+import { escapeControls } from "./output.js";
+import { schema } from "./schema.js";
+import { stats } from "./stats.js";
+import { watch } from "./watch.js";
+
+function wholeNumber(text: string): number {
+  if (/^\d+$/.test(text) && Number.isSafeInteger(Number(text))) return Number(text);
+  throw new InvalidArgumentError("Give a whole number.");
+}
+
+function fields(text: string, earlier: string[] = []): string[] {
+  return [...earlier, ...text.split(",").map((name) => name.trim())];
+}
+
+const selector = (): Option =>
+  new Option("-l, --selector <selector>", "only rows whose labels match, as in app=web,tier!=db");
+
+const output = (...formats: string[]): Option =>
+  new Option("-o, --output <format>", "the format").choices(formats).default(formats[0]);
+
+const examples = (...lines: string[]): string =>
+  `\nExamples:\n${lines.map((line) => `  modelwatch ${line}`).join("\n")}`;
+
+function oneLine(message: string): string {
+  return `${escapeControls(message.trim().replace(/\s*\n\s*/g, " "))}\n`;
+}
+
+const program = new Command("modelwatch")
+  .description("Look into a modelwatch store, read-only, while its owner is running.")
+  .configureOutput({ outputError: (message, write) => write(oneLine(message)) })
+  .addHelpText(
+    "after",
+    examples("schema inventory.db", "get inventory.db VM -l tier=front", "watch inventory.db VM"),
+  );
+
+program
+  .command("schema")
+  .description("show the models, their tags and references")
+  .argument("<file>", "the store")
+  .option("--sql", "show the DDL")
+  .addHelpText("after", examples("schema inventory.db", "schema inventory.db --sql"))
+  .action(schema);
+
+program
+  .command("get")
+  .description("print a model's rows, or one of them")
+  .argument("<file>", "the store")
+  .argument("<model>", "the model's name")
+  .argument("[key]", "a primary key, or the parts of a natural key joined by /")
+  .addOption(selector())
+  .option("--sort <fields>", "fields to sort by, with - for descending: name,-cpu", fields)
+  .option("--limit <rows>", "the most rows to print", wholeNumber)
+  .option("--detail <level>", "fields up to this level (default: 0, or 9 with a key)", wholeNumber)
+  .addOption(output("table", "json", "jsonl", "csv"))
+  .addHelpText(
+    "after",
+    examples(
+      "get inventory.db VM --sort -cpu --limit 10",
+      "get inventory.db VM -l 'tier in (front,edge)' -o csv",
+      "get inventory.db VM h1/web -o json",
+    ),
+  )
+  .action(get);
+
+program
+  .command("watch")
+  .description("print a line for each change, until Ctrl-C")
+  .argument("<file>", "the store")
+  .argument("[models...]", "the models' names (default: all)")
+  .addOption(selector())
+  .option("--since <position>", "resume after this position, with no snapshot", wholeNumber)
+  .option("--no-snapshot", "leave out the rows that are there already")
+  .addOption(output("table", "json", "jsonl", "csv"))
+  .addHelpText(
+    "after",
+    examples("watch inventory.db", "watch inventory.db VM Host --no-snapshot -o jsonl"),
+  )
+  .action(watch);
+
+program
+  .command("stats")
+  .description("show row counts, file sizes and the journal's range")
+  .argument("<file>", "the store")
+  .addHelpText("after", examples("stats inventory.db"))
+  .action(stats);
+
+function fail(error: unknown): never {
+  process.stderr.write(oneLine(`error: ${(error as Error).message}`));
+  process.exit(1);
+}
+
+// The store is open readonly, so there is nothing to finish before an exit.
+process.on("SIGINT", () => process.exit(0));
+process.stdout.on("error", (error: NodeJS.ErrnoException) =>
+  error.code === "EPIPE" ? process.exit(0) : fail(error),
+);
+await program.parseAsync().catch(fail);
