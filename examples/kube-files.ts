@@ -12,6 +12,7 @@ export interface KubeObject {
     labels?: Record<string, string>;
     ownerReferences?: { uid?: string; controller?: boolean }[];
   };
+  status?: { conditions?: { type: string; status: string }[] };
 }
 
 const SAMPLE = fileURLToPath(new URL("sample.json", import.meta.url));

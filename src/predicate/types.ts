@@ -25,9 +25,11 @@ type Value<M extends Model, K extends keyof M["fields"]> = ValueOf<M["fields"][K
 type Family<V> = V extends number | bigint ? number | bigint : V extends null ? never : V;
 
 /** The scalar fields whose values are of type `V`. */
-type Holding<M extends Model, V> = {
-  [K in ScalarName<M>]: NonNullable<Value<M, K>> extends V ? K : never;
-}[ScalarName<M>];
+type Holding<M extends Model, V> = M extends unknown
+  ? {
+      [K in ScalarName<M>]: NonNullable<Value<M, K>> extends V ? K : never;
+    }[ScalarName<M>]
+  : never;
 
 type MemberOf<V> = unknown extends V
   ? unknown
@@ -35,14 +37,17 @@ type MemberOf<V> = unknown extends V
     ? Member
     : never;
 
-type Offers<M extends Model> =
-  | {
-      [K in StoredName<M>]: K extends ScalarName<M>
-        ? Compares<K, Value<M, K> | null | FieldReference<Holding<M, Family<Value<M, K>>>>>
-        : Compares<K, null> | Contains<K, MemberOf<Value<M, K>>>;
-    }[StoredName<M>]
-  | Searches<Holding<M, string>>
-  | ([With<M, "labels">] extends [never] ? never : NeedsLabels);
+/** The idle condition makes the compiler's messages show the members, and not this name. */
+type Offers<M extends Model> = [M] extends [unknown]
+  ?
+      | {
+          [K in StoredName<M>]: K extends ScalarName<M>
+            ? Compares<K, Value<M, K> | null | FieldReference<Holding<M, Family<Value<M, K>>>>>
+            : Compares<K, null> | Contains<K, MemberOf<Value<M, K>>>;
+        }[StoredName<M>]
+      | Searches<Holding<M, string>>
+      | ([With<M, "labels">] extends [never] ? never : NeedsLabels)
+  : never;
 
 /**
  * A predicate that fits a model.

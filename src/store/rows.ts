@@ -144,7 +144,7 @@ function explain(
     );
     if (!columns?.every((column) => column.source === "user")) return error;
     const taken = describeLookup(shape, { columns, params: columns.map(valueIn) });
-    return new ConflictError(`There is already a ${taken}. Use other values, or update that row.`, {
+    return new ConflictError(`The ${taken} exists already. Use other values, or update that row.`, {
       cause: error.cause,
     });
   }

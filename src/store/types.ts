@@ -67,28 +67,28 @@ export interface Reconciled {
 /** The reads that a store, a transaction and a read view have in common. All are synchronous. */
 export interface View {
   /** The whole row, or `undefined`. */
-  get<M extends Model>(model: M, key: Key<NoInfer<M>>): Row<M> | undefined;
+  get<M extends Model>(model: M, key: Key<M>): Row<M> | undefined;
   /** The whole row, or a `NotFoundError`. */
-  getOrThrow<M extends Model>(model: M, key: Key<NoInfer<M>>): Row<M>;
+  getOrThrow<M extends Model>(model: M, key: Key<M>): Row<M>;
   /**
    * The rows that match, in primary key order unless sorted otherwise.
    * @example db.list(VM, { predicate: Gt("cpu", 2), sort: ["-cpu"], page: { limit: 10 } })
    */
   list<M extends Model, const D extends Detail = 0>(
     model: M,
-    options?: ListOptions<NoInfer<M>, D>,
+    options?: ListOptions<M, D>,
   ): Row<M, NoInfer<D>>[];
   /** As `list`, in bounded memory. The rows are those of the call, whatever is written meanwhile. */
   find<M extends Model, const D extends Detail = 0>(
     model: M,
-    options?: ListOptions<NoInfer<M>, D>,
+    options?: ListOptions<M, D>,
   ): Iterable<Row<M, NoInfer<D>>>;
   /** How many rows match. */
-  count<M extends Model>(model: M, predicate?: Predicate<NoInfer<M>>): number;
+  count<M extends Model>(model: M, predicate?: Predicate<M>): number;
   /** One page by keyset: rows that stay unchanged are neither skipped nor repeated. */
   page<M extends Model, const D extends Detail = 0>(
     model: M,
-    options?: PageOptions<NoInfer<M>, D>,
+    options?: PageOptions<M, D>,
   ): Page<Row<M, NoInfer<D>>>;
   /** Raw SQL that only reads. It runs when its rows are asked for. */
   query<T = Record<string, unknown>>(statement: Statement, params?: Params): Query<T>;
@@ -99,37 +99,33 @@ type Outcome<T, Queued> = Queued extends true ? Promise<T> : T;
 /** The writes. A store queues them and returns promises; a transaction runs them at once. */
 interface Writes<Queued extends boolean> {
   /** Returns the stored row. A duplicate is a `ConflictError`. */
-  insert<M extends Model>(model: M, row: Input<NoInfer<M>>): Outcome<Row<M>, Queued>;
+  insert<M extends Model>(model: M, row: Input<M>): Outcome<Row<M>, Queued>;
   /**
    * Changes the fields that `row` holds beside its key, and returns the stored row.
    * A missing row is a `NotFoundError`, and one that fails `guard` a `ConflictError`.
    */
-  update<M extends Model>(
-    model: M,
-    row: Patch<NoInfer<M>>,
-    guard?: Predicate<NoInfer<M>>,
-  ): Outcome<Row<M>, Queued>;
+  update<M extends Model>(model: M, row: Patch<M>, guard?: Predicate<M>): Outcome<Row<M>, Queued>;
   /** Inserts the row, or updates the one with its key. Returns the stored row. */
-  upsert<M extends Model>(model: M, row: Input<NoInfer<M>>): Outcome<Row<M>, Queued>;
+  upsert<M extends Model>(model: M, row: Input<M>): Outcome<Row<M>, Queued>;
   /** Deletes a row and what cascades from it. Returns whether there was one. */
-  delete<M extends Model>(model: M, key: Key<NoInfer<M>>): Outcome<boolean, Queued>;
+  delete<M extends Model>(model: M, key: Key<M>): Outcome<boolean, Queued>;
   /** Inserts all the rows or none, and returns how many. */
-  insertMany<M extends Model>(model: M, rows: Iterable<Input<NoInfer<M>>>): Outcome<number, Queued>;
+  insertMany<M extends Model>(model: M, rows: Iterable<Input<M>>): Outcome<number, Queued>;
   /** Upserts all the rows or none, and returns how many changed. */
-  upsertMany<M extends Model>(model: M, rows: Iterable<Input<NoInfer<M>>>): Outcome<number, Queued>;
+  upsertMany<M extends Model>(model: M, rows: Iterable<Input<M>>): Outcome<number, Queued>;
   /** Sets fields on the rows that match, and returns how many changed. */
   updateWhere<M extends Model>(
     model: M,
-    predicate: Predicate<NoInfer<M>>,
-    changes: Changes<NoInfer<M>>,
+    predicate: Predicate<M>,
+    changes: Changes<M>,
   ): Outcome<number, Queued>;
   /** Deletes the rows that match, and returns how many did. */
-  deleteWhere<M extends Model>(model: M, predicate: Predicate<NoInfer<M>>): Outcome<number, Queued>;
+  deleteWhere<M extends Model>(model: M, predicate: Predicate<M>): Outcome<number, Queued>;
   /** Makes the table, or the part of it that matches, hold just `rows`, by deletes and upserts. */
   reconcile<M extends Model>(
     model: M,
-    rows: Iterable<Input<NoInfer<M>>>,
-    options?: { readonly predicate?: Predicate<NoInfer<M>> },
+    rows: Iterable<Input<M>>,
+    options?: { readonly predicate?: Predicate<M> },
   ): Outcome<Reconciled, Queued>;
   /** One raw statement that writes. Watches see its changes like any other. */
   execute(statement: Statement, params?: Params): Outcome<{ changes: number }, Queued>;
@@ -187,13 +183,13 @@ export interface Store extends View, Writes<true>, AsyncDisposable {
    */
   watch<M extends Model>(
     models: M | readonly M[],
-    handler: Handler<NoInfer<M>> | ((event: ChangeEvent<NoInfer<M>>) => unknown),
-    options?: WatchOptions<NoInfer<M>>,
+    handler: Handler<M> | ((event: ChangeEvent<M>) => unknown),
+    options?: WatchOptions<M>,
   ): Watch;
   /** A watch as an async iterable. It starts at the call, and ends when the loop does. */
   changes<M extends Model>(
     models: M | readonly M[],
-    options?: WatchOptions<NoInfer<M>>,
+    options?: WatchOptions<M>,
   ): AsyncIterableIterator<ChangeEvent<M> | ParityEvent>;
   /** Adds a listener, for metrics and logging. */
   on<Name extends keyof StoreEvents>(event: Name, listener: StoreEvents[Name]): this;
