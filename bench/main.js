@@ -1,0 +1,26 @@
+// npm run bench [-- SECTION...]. docs/performance.md describes the method.
+import { cpus, totalmem } from "node:os";
+import { comparePeers } from "./peers.js";
+import { labelSearch, reconciling } from "./queries.js";
+import { memoryBound, scaling } from "./scale.js";
+import { fanOut, latency } from "./watching.js";
+
+const sections = {
+  small: () => comparePeers(false),
+  large: () => comparePeers(true),
+  labels: labelSearch,
+  reconcile: reconciling,
+  watchers: fanOut,
+  latency,
+  scale: scaling,
+  memory: memoryBound,
+};
+
+const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(sections);
+if (!chosen.every((name) => Object.hasOwn(sections, name))) {
+  console.error(`The sections are: ${Object.keys(sections).join(", ")}.`);
+  process.exit(1);
+}
+const memory = Math.round(totalmem() / 2 ** 30);
+console.log(`Node ${process.version}, ${cpus().length} × ${cpus()[0].model}, ${memory} GiB`);
+for (const name of chosen) await sections[name]();

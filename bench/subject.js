@@ -1,0 +1,91 @@
+// Runs the workloads on one subject, on a new file each round, and checks every result.
+import assert from "node:assert/strict";
+import { statSync } from "node:fs";
+import Database from "better-sqlite3";
+import { time, withFile } from "./measure.js";
+import { HOSTS, hostId, hosts, scattered, VMS, vmId, vms } from "./rows.js";
+
+const [name, flag] = process.argv.slice(2);
+const labelled = flag === "true";
+const { create } = await import(`./subjects/${name}.js`);
+const rows = [...vms(VMS, labelled)];
+const ids = rows.map((_, n) => vmId(scattered(n, VMS)));
+const hostIds = hosts().map((_, n) => hostId(scattered(n, HOSTS)));
+
+/** A slow subject does fewer operations of a workload than a quick one. */
+const BUDGET_MS = 1000;
+
+/** Microseconds an operation. A subject's promise is awaited; a plain result costs no await. */
+async function repeat(most, operation, { check = () => {}, settle = () => {} }) {
+  let done = 0;
+  const total = await time(async () => {
+    const deadline = performance.now() + BUDGET_MS;
+    for (; done < most && (done % 8 || performance.now() < deadline); done++) {
+      const result = operation(done);
+      check(result?.then ? await result : result, done);
+    }
+    await settle();
+  });
+  return { done, each: (1000 * total) / done };
+}
+
+function fileSize(path) {
+  const sqlite = new Database(path);
+  sqlite.pragma("wal_checkpoint(TRUNCATE)");
+  sqlite.close();
+  return statSync(path).size / 1e6;
+}
+
+async function runRound(path) {
+  // modelwatch has its own copy of SQLite, and two copies in one process must not share an open file.
+  const size = await withFile(async (other) => {
+    const loaded = await create(other, labelled);
+    await loaded.load(hosts(), rows);
+    await loaded.close();
+    return fileSize(other);
+  });
+
+  const subject = await create(path, labelled);
+  const { settle } = subject;
+  const load = await time(async () => {
+    await subject.load(hosts(), rows);
+    await settle?.();
+  });
+  const sample = await subject.get(rows[7].id);
+  for (const [field, value] of Object.entries({ ...rows[7], revision: 1 })) {
+    assert.deepEqual(sample[field], value);
+  }
+
+  const get = await repeat(2 * VMS, (n) => subject.get(ids[n % VMS]), {
+    check: (row, n) => assert(row.id === ids[n % VMS] && row.disks.length > 0),
+  });
+  const list = await repeat(5 * HOSTS, (n) => subject.list(hostIds[n % HOSTS]), {
+    check: (all, n) => assert(all.length === 100 && all[99].host === hostIds[n % HOSTS]),
+  });
+  const update = await repeat(5000, (n) => subject.update(ids[n], 100), { settle });
+  const together = await time(async () => {
+    await subject.updateTogether(ids.slice(-2000), 200);
+    await settle?.();
+  });
+  const updated = update.done + 2000;
+  assert.deepEqual(await subject.stored(), { rows: VMS, updated });
+
+  const cascade = await repeat(100, (n) => subject.deleteHost(hostIds[n]), { settle });
+  assert.equal((await subject.stored()).rows, VMS - 100 * cascade.done);
+  const expected = { created: VMS, updated, deleted: 100 * cascade.done };
+  for (const [action, seen] of Object.entries(subject.events ?? {}))
+    assert.equal(seen, expected[action]);
+  await subject.close();
+  return {
+    load,
+    size,
+    get: get.each,
+    list: list.each,
+    update: update.each,
+    together,
+    cascade: cascade.each,
+  };
+}
+
+process.on("message", async () => process.send(await withFile(runRound)));
+process.send("ready");
