@@ -260,7 +260,7 @@ test("watches at one place share the reading of a batch", async () => {
   await Promise.all(watches.map(({ all }) => all()));
   let reads = 0;
   db.on("statement", ({ sql }) => {
-    reads += Number(sql.includes("prior"));
+    reads += Number(sql.includes("concat_ws"));
   });
   await db.insert(Item, {});
   for (const { all } of watches) expect(await all()).toHaveLength(1);

@@ -15,10 +15,10 @@ export interface Batch {
 }
 
 const MOST_ENTRIES = 1000;
-const MOST_CHARACTERS = 256 * 1024;
+/** V8 puts a string much longer than this in its large-object space, and then parses it slower. */
+const MOST_BYTES = 100_000;
 
-type Entry = [id: number, kind: string, action: ChangeEvent["action"] | "migrated", ...unknown[]];
-const FIRST_CELL = 3;
+const ACTIONS = ["created", "updated", "deleted", "migrated"] as const;
 
 export function compacted(position: number, reason: string): CompactedError {
   return new CompactedError(
@@ -29,48 +29,79 @@ export function compacted(position: number, reason: string): CompactedError {
 
 export const TRIMMED = "the changes after it have been trimmed, or the file has been reset";
 
-/** Reads on from `after`, no further than `until` and no more than fits a batch. */
-export function readBatch(
-  session: Session,
-  subjects: ReadonlyMap<string, Subject>,
-  after: number,
-  until: number,
-): Batch {
-  let end = Math.min(until, after + MOST_ENTRIES);
-  const labelsOf = readLabels(session, after, end);
-  const sql =
-    "SELECT concat('[', concat_ws(',', id, json_quote(kind), json_quote(action), row, prior), ']') " +
-    `FROM _journal WHERE id > ? AND id <= ? AND kind IN (${Array(subjects.size).fill("?")}) ` +
-    "ORDER BY id";
+/** Reads the entries of one set of models, a batch at a time and each as one JSON text. */
+export class BatchReader {
+  /** The same for all readers of the same models. */
+  readonly key: string;
+  readonly #subjects: readonly Subject[];
+  readonly #kinds: readonly string[];
+  readonly #measure: string;
+  readonly #select: string;
+  /** How many entries are likely to fit a batch. */
+  #stride = MOST_ENTRIES;
 
-  const events: ChangeEvent[] = [];
-  let barrier: Error | undefined;
-  let characters = 0;
-  for (const text of session.iterate<string>(sql, [after, end, ...subjects.keys()], "value")) {
-    const entry = parseEntry(text, session.path);
-    const [id, kind, action] = entry;
-    if (action === "migrated") {
-      barrier = new SchemaError(
-        `Another connection has migrated ${kind} in ${session.path}. ` +
-          "Close the store and open it with the current models.",
-      );
-      end = id - 1;
-      break;
+  constructor(subjects: readonly Subject[]) {
+    this.#subjects = subjects;
+    this.#kinds = subjects.map(({ events }) => events.kind);
+    this.key = JSON.stringify(this.#kinds.toSorted());
+
+    const range = `FROM _journal WHERE id > ? AND id <= ? AND kind IN (${subjects.map(() => "?")})`;
+    const kind = subjects.map((_, index) => `WHEN ? THEN '${index}'`).join(" ");
+    const action = ACTIONS.map((name, index) => `WHEN '${name}' THEN '${index}'`).join(" ");
+    const entry = `concat_ws(',', id - ?, CASE kind ${kind} END, CASE action ${action} END, row, prior)`;
+    this.#measure = `SELECT total(octet_length(row)) + total(octet_length(prior)) ${range}`;
+    this.#select = `SELECT concat('[', group_concat(entry), ']') FROM (SELECT ${entry} AS entry ${range} ORDER BY id)`;
+  }
+
+  /** Reads on from `after`, no further than `until`. */
+  read(session: Session, after: number, until: number): Batch {
+    const end = this.#findEnd(session, after, until);
+    const labelsOf = readLabels(session, after, end);
+    const kinds = this.#kinds;
+    const text = session.value<string>(this.#select, [
+      BigInt(after),
+      ...kinds,
+      after,
+      end,
+      ...kinds,
+    ]);
+    // The floor only rises. If it is low enough now, nothing was missing from the reads above.
+    if (floor(session) > after) throw compacted(after, TRIMMED);
+
+    const cells = parse(text, session.path);
+    const events: ChangeEvent[] = [];
+    for (let at = 0; at < cells.length; ) {
+      const id = after + (cells[at++] as number);
+      const maker = (this.#subjects[cells[at++] as number] as Subject).events;
+      const action = ACTIONS[cells[at++] as 0 | 1 | 2 | 3];
+      if (action === "migrated")
+        return { events, end: id - 1, barrier: migrated(maker.kind, session.path) };
+      events.push(maker.fromJournal(id, action, labelsOf(id), cells, at));
+      at += action === "updated" ? 2 * maker.width : maker.width;
     }
-    const maker = (subjects.get(kind) as Subject).events;
-    events.push(maker.fromJournal(id, action, labelsOf(id), entry, FIRST_CELL));
-    characters += text.length;
-    if (characters > MOST_CHARACTERS) {
-      end = id;
-      break;
+    return { events, end };
+  }
+
+  #findEnd(session: Session, after: number, until: number): number {
+    for (;;) {
+      const count = Math.min(this.#stride, until - after);
+      const bytes = session.value<number>(this.#measure, [after, after + count, ...this.#kinds]);
+      // Aiming a little low makes a second measurement rare.
+      const fitting = Math.floor((0.9 * count * MOST_BYTES) / (bytes + 1));
+      this.#stride = Math.max(1, Math.min(fitting, MOST_ENTRIES));
+      if (bytes <= MOST_BYTES || count === 1) return after + count;
     }
   }
-  // The floor only rises. If it is low enough now, nothing was missing from the reads above.
-  if (floor(session) > after) throw compacted(after, TRIMMED);
-  return { events, end, barrier };
 }
 
-function parseEntry(text: string, path: string): Entry {
+function migrated(kind: string, path: string): SchemaError {
+  return new SchemaError(
+    `Another connection has migrated ${kind} in ${path}. ` +
+      "Close the store and open it with the current models.",
+  );
+}
+
+function parse(text: string, path: string): unknown[] {
   try {
     return JSON.parse(text);
   } catch (cause) {

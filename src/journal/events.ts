@@ -22,6 +22,11 @@ export class EventMaker {
     this.#unfreezable = columns.filter(({ type }) => type === "date" || type === "bytes");
   }
 
+  /** How many cells a row takes in the journal. */
+  get width(): number {
+    return this.#image.width;
+  }
+
   get shareable(): boolean {
     return this.#unfreezable.length === 0;
   }

@@ -1,8 +1,7 @@
 import { clearInterval, setImmediate, setInterval } from "node:timers";
 import type { Pool } from "../pool/pool.js";
-import { type Batch, readBatch } from "./batch.js";
+import type { Batch, BatchReader } from "./batch.js";
 import { head } from "./log.js";
-import type { Subject } from "./subject.js";
 
 /** A watch, as the feed sees it. */
 export interface Follower {
@@ -77,14 +76,13 @@ export class Feed {
     return lowest;
   };
 
-  /** `kinds` is the same for all watches of the same models. */
-  read(kinds: string, subjects: ReadonlyMap<string, Subject>, after: number, until: number): Batch {
+  read(reader: BatchReader, after: number, until: number): Batch {
     this.#batchesUsed = true;
-    const key = after + kinds;
+    const key = after + reader.key;
     const cached = this.#batches.get(key);
     if (cached && cached.end <= until) return cached;
 
-    const batch = this.pool.read((session) => readBatch(session, subjects, after, until));
+    const batch = this.pool.read((session) => reader.read(session, after, until));
     if (this.followers.size > 1) this.#batches.set(key, batch);
     if (this.#batches.size > CACHED_BATCHES) {
       const [oldest = ""] = this.#batches.keys();

@@ -1,5 +1,6 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { ClosedError } from "../errors.js";
+import { BatchReader } from "./batch.js";
 import { through } from "./events.js";
 import type { Feed, Follower } from "./feed.js";
 import { Listener } from "./listener.js";
@@ -25,7 +26,7 @@ export class Watcher implements Follower {
   readonly #feed: Feed;
   readonly #listener: Listener;
   readonly #subjects: ReadonlyMap<string, Subject>;
-  readonly #kinds: string;
+  readonly #reader: BatchReader;
   /** Whether events reach the handler just as the feed made them. */
   readonly #direct: boolean;
   readonly #signal: AbortSignal | undefined;
@@ -43,7 +44,7 @@ export class Watcher implements Follower {
     this.#feed = feed;
     this.#listener = new Listener(handler, feed.report);
     this.#subjects = new Map(subjects.map((subject) => [subject.events.kind, subject]));
-    this.#kinds = JSON.stringify([...this.#subjects.keys()].sort());
+    this.#reader = new BatchReader(subjects);
     this.#direct = subjects.every(({ events, matches }) => events.shareable && !matches);
     this.#signal = signal;
 
@@ -134,7 +135,7 @@ export class Watcher implements Follower {
   }
 
   async #deliverBatch(until: number): Promise<void> {
-    const batch = this.#feed.read(this.#kinds, this.#subjects, this.cursor, until);
+    const batch = this.#feed.read(this.#reader, this.cursor, until);
     if (!(await this.#deliver(batch.events))) return;
     this.cursor = batch.end;
     if (batch.barrier) throw batch.barrier;

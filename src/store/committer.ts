@@ -1,5 +1,6 @@
 import { setImmediate } from "node:timers";
 import { setImmediate as nextTurn } from "node:timers/promises";
+import { BusyError } from "../errors.js";
 import { NO_LABELS } from "../journal/events.js";
 import type { Feed } from "../journal/feed.js";
 import { head, labelChanges } from "../journal/log.js";
@@ -30,7 +31,7 @@ export interface Unit {
   readonly since: number;
 }
 
-const LARGEST_GROUP = 500;
+const LARGEST_GROUP = 4000;
 /** A group times out as one, so it takes members only this long. */
 const GROUP_OPEN_MS = 10;
 /** Awaited writes chain through microtasks. After this long, timers, I/O and watches get a turn. */
@@ -80,12 +81,18 @@ export class Committer {
     }
   }
 
-  commit({ session, after, since }: Unit, labels: readonly string[]): void {
+  commit(unit: Unit, labels: readonly string[]): void {
+    const { session, after } = unit;
     const position = head(session);
     const changes = position - after;
     if (changes && labels.length) labelChanges(session, after, position, labels);
     if (changes) this.retention.trim(session, position, changes, this.feed.needed);
     session.run("COMMIT");
+    this.#announce(unit, position, labels);
+  }
+
+  #announce({ after, since }: Unit, position: number, labels: readonly string[]): void {
+    const changes = position - after;
     if (!changes) return;
     this.commits++;
     this.feed.advance(position);
@@ -107,6 +114,13 @@ export class Committer {
     try {
       await this.pool.writerGate.enter();
       entered = true;
+      const [only] = members;
+      if (members.length === 1 && only?.job.blind) {
+        this.#close(group);
+        return only.resolve(
+          await this.#inTurn(since, (session) => this.#autocommit(session, only.job)),
+        );
+      }
       const unit = await this.#lock(since);
       this.#close(group);
       if (this.#tryTogether(unit, members)) return;
@@ -152,18 +166,40 @@ export class Committer {
     return true;
   }
 
-  async #lock(since: number): Promise<Unit> {
-    if (this.#isTurnOver()) await nextTurn();
-    return retryWhileBusy(since + this.pool.options.timeout, () => {
-      const session = this.pool.writer;
+  /**
+   * Inside a transaction SQLite copies each page that a statement touches, to a temporary file once
+   * there are many, so that it can undo that statement alone. That is a third of a cascade's time.
+   */
+  #autocommit(session: Session, job: Job): unknown {
+    const unit = toUnit(session);
+    const result = job.run(session);
+    try {
+      const position = head(session);
+      this.#announce(unit, position, NO_LABELS);
+      this.retention.trim(session, position, position - unit.after, this.feed.needed);
+    } catch (error) {
+      // The job is committed whatever happens here, and a later commit will trim.
+      if (!(error instanceof BusyError)) this.emitter.report(error);
+    }
+    return result;
+  }
+
+  #lock(since: number): Promise<Unit> {
+    return this.#inTurn(since, (session) => {
       session.run("BEGIN IMMEDIATE");
       try {
-        return { session, after: head(session), since: performance.now() };
+        return toUnit(session);
       } catch (error) {
         session.rollback();
         throw error;
       }
     });
+  }
+
+  /** Runs what needs the file's lock, again and again while another process has it. */
+  async #inTurn<T>(since: number, attempt: (session: Session) => T): Promise<T> {
+    if (this.#isTurnOver()) await nextTurn();
+    return retryWhileBusy(since + this.pool.options.timeout, () => attempt(this.pool.writer));
   }
 
   #isTurnOver(): boolean {
@@ -176,4 +212,8 @@ export class Committer {
     }
     return now - this.#turnBegan > SLICE_MS;
   }
+}
+
+function toUnit(session: Session): Unit {
+  return { session, after: head(session), since: performance.now() };
 }

@@ -43,6 +43,7 @@ export class Table {
   readonly #byPrimaryKey: string;
   readonly #byNaturalKey: string;
   readonly #check: string;
+  #lastUpdate: { readonly changed: readonly Column[]; readonly sql: string } | undefined;
 
   constructor(
     readonly shape: Shape,
@@ -75,8 +76,16 @@ export class Table {
 
   /** Naming only the columns that changed spares the indexes on the others. */
   updateSql(changed: readonly Column[]): string {
+    const last = this.#lastUpdate;
+    if (
+      last?.changed.length === changed.length &&
+      last.changed.every((it, at) => it === changed[at])
+    )
+      return last.sql;
     const sets = changed.map(({ sql }) => `${sql} = ?`).join(", ");
-    return `UPDATE ${this.shape.sql} SET ${sets} WHERE ${equalTo([this.shape.pk])}`;
+    const sql = `UPDATE ${this.shape.sql} SET ${sets} WHERE ${equalTo([this.shape.pk])}`;
+    this.#lastUpdate = { changed, sql };
+    return sql;
   }
 
   /** For writes that read nothing first: throws where the model has been migrated. */

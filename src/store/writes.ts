@@ -14,6 +14,8 @@ import { deleteRow, insertRow, toRow, updateRow, upsertRow } from "./rows.js";
 export interface Job {
   /** It writes with one statement and can be run twice, so it needs no savepoint and can share a commit. */
   readonly single: boolean;
+  /** That statement depends on no read, so by itself it needs no transaction around it. */
+  readonly blind?: boolean;
   readonly run: (session: Session) => unknown;
 }
 
@@ -69,7 +71,7 @@ export class Writes extends Reads {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const lookup = encodeKey(table.shape, key);
-      return single((session) => deleteRow(session, table, lookup));
+      return { ...single((session) => deleteRow(session, table, lookup)), blind: true };
     });
   }
 
