@@ -198,7 +198,7 @@ test("bulk writes take any iterable when their turn comes, and are all or nothin
   ).toEqual([2, 1]);
   await expect(db.insertMany(Item, failing())).rejects.toThrow(RangeError);
   await expect(
-    db.insertMany(Item, [...items(300, 10), { id: 1 }, ...items(300, 400)]),
+    db.insertMany(Item, [...items(300, 10), { id: 1 }, ...items(900, 400)]),
   ).rejects.toThrow("The Item with id 1 exists");
   await expect(
     db.upsertMany(Item, [
@@ -222,13 +222,13 @@ test("bulk writes take any iterable when their turn comes, and are all or nothin
 test("rows of one bulk write may come before the rows that they must refer to", async () => {
   const Node = tree("+must");
   const db = await store([Node]);
-  const reversed = items(300).map(({ id }) => ({ id, parent: id < 300 ? id + 1 : null }));
+  const reversed = items(1200).map(({ id }) => ({ id, parent: id < 1200 ? id + 1 : null }));
   await expect(db.insertMany(Node, reversed.slice(0, -1))).rejects.toThrow(ForeignKeyError);
   await db.transaction((tx) => {
-    expect(tx.insertMany(Node, reversed)).toBe(300);
-    expect(() => tx.insert(Node, { parent: 999 })).toThrow(ForeignKeyError);
+    expect(tx.insertMany(Node, reversed)).toBe(1200);
+    expect(() => tx.insert(Node, { parent: 9999 })).toThrow(ForeignKeyError);
   });
-  expect(db.count(Node)).toBe(300);
+  expect(db.count(Node)).toBe(1200);
 });
 
 test("updateWhere and deleteWhere keep labels and counters right, and need a predicate", async () => {

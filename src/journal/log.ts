@@ -41,7 +41,7 @@ export function startLog(session: Session, after: number): void {
 /** Marks the place past which a model's entries have another shape, and returns it. */
 export function markMigration(session: Session, kind: string): number {
   const sql = "INSERT INTO _journal (kind, action) VALUES (?, 'migrated')";
-  return Number(session.run(sql, [kind]).lastInsertRowid);
+  return session.run(sql, [kind]).lastInsertRowid;
 }
 
 export function labelChanges(

@@ -18,6 +18,11 @@ export interface Tracer {
   trace(sql: string, params: Params, duration: number): void;
 }
 
+export interface Outcome {
+  readonly changes: number;
+  readonly lastInsertRowid: number;
+}
+
 /** A result column, and the table column that it comes from, if any. */
 export interface ResultColumn {
   readonly name: string;
@@ -62,8 +67,8 @@ export class Session {
     return this.#db.inTransaction;
   }
 
-  run(sql: string, params: Params = NO_PARAMS): Database.RunResult {
-    return this.#call(sql, params, "none", "run") as Database.RunResult;
+  run(sql: string, params: Params = NO_PARAMS): Outcome {
+    return this.#call(sql, params, "none", "run") as Outcome;
   }
 
   /** The first column of the first row. */

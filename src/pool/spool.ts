@@ -26,7 +26,7 @@ export class Scratch {
   }
 
   put(data: Buffer): number {
-    return Number(this.#open().run("INSERT INTO chunks VALUES (?)", [data]).lastInsertRowid);
+    return this.#open().run("INSERT INTO chunks VALUES (?)", [data]).lastInsertRowid;
   }
 
   take(chunk: number): Buffer {

@@ -5,21 +5,12 @@ import { isLabelText } from "../model/codecs.js";
 import { encodeJson } from "../model/json.js";
 import { limits } from "../model/limits.js";
 import { type Comparison, group, leaf, type Node, negation, toNode } from "./node.js";
-import type {
-  Compares,
-  Condition,
-  Contains,
-  FieldReference,
-  NeedsLabels,
-  NeedsOf,
-  Scalar,
-  Searches,
-} from "./types.js";
+import type { Condition, FieldReference, NeedsLabels, NeedsOf, Scalar } from "./types.js";
 
 type Comparer<Operand> = <const Name extends string, const Value extends Operand>(
   field: Name,
   value: Value,
-) => Condition<Compares<NoInfer<Name>, NoInfer<Value>>>;
+) => Condition<{ field: NoInfer<Name>; value: NoInfer<Value> }>;
 
 function checkField(field: unknown): string {
   if (typeof field === "string") return field;
@@ -77,7 +68,7 @@ export function Field<const Name extends string>(name: Name): FieldReference<Nam
 export function In<const Name extends string, const Value extends Scalar | null>(
   field: Name,
   values: Iterable<Value> & object,
-): Condition<Compares<NoInfer<Name>, NoInfer<Value>>> {
+): Condition<{ field: NoInfer<Name>; value: NoInfer<Value> }> {
   if (typeof values !== "object" || typeof values?.[Symbol.iterator] !== "function") {
     throw new PredicateError(`In(${show(field)}) needs a list of values, not ${show(values)}.`);
   }
@@ -89,7 +80,7 @@ export function In<const Name extends string, const Value extends Scalar | null>
 export function Like<const Name extends string>(
   field: Name,
   pattern: string,
-): Condition<Searches<NoInfer<Name>>> {
+): Condition<{ textField: NoInfer<Name> }> {
   const term = textTerm("like", field, pattern);
   if (Buffer.byteLength(pattern) <= limits.patternBytes) return term;
   throw new LimitError(`A Like pattern takes over ${limits.patternBytes} bytes. Shorten it.`);
@@ -99,7 +90,7 @@ export function Like<const Name extends string>(
 export function StartsWith<const Name extends string>(
   field: Name,
   prefix: string,
-): Condition<Searches<NoInfer<Name>>> {
+): Condition<{ textField: NoInfer<Name> }> {
   return textTerm("startsWith", field, prefix);
 }
 
@@ -107,7 +98,7 @@ export function StartsWith<const Name extends string>(
 export function Has<const Name extends string, Member extends Literal>(
   field: Name,
   value: Member,
-): Condition<Contains<NoInfer<Name>, NoInfer<Member>>> {
+): Condition<{ field: NoInfer<Name>; member: NoInfer<Member> }> {
   const at = `The value for Has(${show(field)})`;
   const text = refusingAs(PredicateError, () => encodeJson(value, at));
   return leaf({ op: "has", field: checkField(field), text });

@@ -13,9 +13,10 @@ export interface FieldReference<Name extends string = string> {
   readonly name: Name;
 }
 
-export type Compares<Name, Value> = { field: Name; value: Value };
-export type Contains<Name, Member> = { field: Name; member: Member };
-export type Searches<Name> = { textField: Name };
+// What predicates need. Their makers spell these out, so that a user's declarations can name them.
+type Compares<Name, Value> = { field: Name; value: Value };
+type Contains<Name, Member> = { field: Name; member: Member };
+type Searches<Name> = { textField: Name };
 export type NeedsLabels = "a labels() field";
 
 export type Scalar = string | number | bigint | boolean | Date | Uint8Array;

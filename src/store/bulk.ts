@@ -1,8 +1,8 @@
-import { ForeignKeyError } from "../errors.js";
-import type { Stored } from "../model/sql-text.js";
-import { chain } from "../model/sql-text.js";
-import { encodeRow, type Values } from "../model/values.js";
+import { ConflictError, ForeignKeyError } from "../errors.js";
+import { chain, type Stored } from "../model/sql-text.js";
+import { completeRow, encodeRow, type Values } from "../model/values.js";
 import type { Session } from "../pool/session.js";
+import { weigh } from "../pool/spool.js";
 import type { Bound } from "../predicate/bind.js";
 import { type Clause, ROW } from "../predicate/compile.js";
 import { insertRow, upsertRow } from "./rows.js";
@@ -13,13 +13,47 @@ export function* encodeRows(table: Table, rows: Iterable<unknown>): Generator<Va
   for (const row of rows) yield encodeRow(table.shape, row);
 }
 
+const CHUNK_ROWS = 500;
+const CHUNK_BYTES = 4 * 1024 * 1024;
+const MOST_PARAMETERS = 32_766;
+
+/**
+ * Inserts a chunk of rows with one statement, since SQLite copies each page that a statement
+ * touches. The rest go one by one, as do the rows of a chunk that fails, to find the one at fault.
+ */
 export function insertMany(session: Session, table: Table, rows: Iterable<unknown>): number {
+  const size = Math.min(CHUNK_ROWS, Math.floor(MOST_PARAMETERS / table.written.length));
   let inserted = 0;
-  writeEach(session, table, encodeRows(table, rows), (values) => {
-    insertRow(session, table, values);
-    inserted++;
-  });
+  function* leftOver(): Generator<Values> {
+    const chunk: Values[] = [];
+    let bytes = 0;
+    for (const row of rows) {
+      const values = encodeRow(table.shape, row);
+      inserted++;
+      bytes += weigh(values);
+      if (chunk.push(values) < size && bytes < CHUNK_BYTES) continue;
+      if (chunk.length < size || !tryChunk(session, table, chunk)) yield* chunk;
+      chunk.length = bytes = 0;
+    }
+    yield* chunk;
+  }
+  writeEach(session, table, leftOver(), (values) => insertRow(session, table, values));
   return inserted;
+}
+
+function tryChunk(session: Session, table: Table, chunk: readonly Values[]): boolean {
+  const params: unknown[] = [];
+  for (const values of chunk) {
+    const stored = completeRow(table.shape, values);
+    for (const { index } of table.written) params.push(stored[index]);
+  }
+  try {
+    session.run(table.insertSql(chunk.length), params);
+    return true;
+  } catch (error) {
+    if (error instanceof ConflictError || error instanceof ForeignKeyError) return false;
+    throw error;
+  }
 }
 
 export function upsertMany(session: Session, table: Table, rows: Iterable<unknown>): number {

@@ -46,7 +46,7 @@ export function insertRow(session: Session, table: Table, values: Values): Store
   const stored = completeRow(shape, values);
   const params = written.length < stored.length ? written.map((it) => stored[it.index]) : stored;
   try {
-    const { lastInsertRowid } = session.run(table.insertSql, params);
+    const { lastInsertRowid } = session.run(table.insertSql(1), params);
     stored[shape.pk.index] ??=
       shape.pk.type === "int64"
         ? session.value<string>("SELECT CAST(last_insert_rowid() AS TEXT)")

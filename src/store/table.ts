@@ -35,11 +35,12 @@ export class Table {
   readonly events: EventMaker;
   /** The columns that an insert names. */
   readonly written: readonly Column[];
-  readonly insertSql: string;
+
   readonly cascadesIntoItself: boolean;
   /** How long, lately, a listed row has been as JSON. */
   rowCharacters = 0;
   readonly #levels: Level[] = [];
+  readonly #inserts: string[] = [];
   readonly #byPrimaryKey: string;
   readonly #byNaturalKey: string;
   readonly #check: string;
@@ -55,8 +56,7 @@ export class Table {
     this.events = new EventMaker(shape, this.whole.image);
     this.written = shape.columns.filter(isWritten);
     this.cascadesIntoItself = relations.from(shape).some((it) => relations.loops(it));
-    const marks = this.written.map(() => "?").join(", ");
-    this.insertSql = `INSERT INTO ${shape.sql} (${columnList(this.written)}) VALUES (${marks})`;
+
     const select = `SELECT ${this.whole.projection.sql} FROM ${this.source} WHERE`;
     this.#byPrimaryKey = `${select} ${equalTo([shape.pk])}`;
     this.#byNaturalKey = `${select} ${equalTo(shape.naturalKey)}`;
@@ -72,6 +72,13 @@ export class Table {
   fetch(session: Session, { columns, params }: Lookup): Stored[] | undefined {
     const sql = columns === this.shape.naturalKey ? this.#byNaturalKey : this.#byPrimaryKey;
     return session.row(sql, params);
+  }
+
+  insertSql(rows: number): string {
+    this.#inserts[rows] ??=
+      `INSERT INTO ${this.shape.sql} (${columnList(this.written)}) ` +
+      `VALUES ${Array(rows).fill(`(${this.written.map(() => "?")})`)}`;
+    return this.#inserts[rows];
   }
 
   /** Naming only the columns that changed spares the indexes on the others. */
