@@ -29,7 +29,7 @@ export { ddl } from "./model/ddl.js";
 export { bool, bytes, date, int, int64, json, labels, real, text } from "./model/field.js";
 export { MaxDetail } from "./model/limits.js";
 export { model } from "./model/model.js";
-export type { FieldDefinition, Input, Key, Model, Row } from "./model/types.js";
+export type { FieldDefinition, Input, Key, Model, Patch, Row } from "./model/types.js";
 export {
   And,
   Eq,

@@ -182,6 +182,9 @@ test("drop is consent to lose a field or a model, and may stay in the options", 
     });
     expect(db.query("select name from sqlite_schema where name like '%Disk%'").all()).toEqual([]);
   }
+  await expect(open(path, [vary(Next, { zone: text() })], { drop: ["VM"] })).rejects.toThrow(
+    /new and required/,
+  );
   const Rekeyed = model("VM", { id: int("pk") });
   expect((await store([Rekeyed], { drop: ["VM"] }, path)).count(Rekeyed)).toBe(0);
 });
@@ -434,4 +437,36 @@ test("after any chain of changes, either all that survives is intact or the chan
     runs(60),
   );
   expect(outcomes.size).toBe(2);
+});
+
+test("renames may form a chain, or replace a dropped field", async () => {
+  const path = file();
+  const version = (fields) => model("M", { id: int("pk"), ...fields });
+  const read = async (fields, drop = []) =>
+    (await store([version(fields)], { drop }, path)).list(version(fields));
+  const First = version({ a: int(), b: int() });
+  await (await store([First], {}, path)).insert(First, { a: 1, b: 2 });
+  const chained = { b: int().was("a"), c: int().was("b") };
+  expect(await read(chained)).toEqual([{ id: 1, b: 1, c: 2 }]);
+  expect(await read({ ...chained, d: int().default(0) })).toEqual([{ id: 1, b: 1, c: 2, d: 0 }]);
+  expect(await read({ b: int().was("c") }, ["M.b", "M.d"])).toEqual([{ id: 1, b: 2 }]);
+});
+
+test("key fields may change their order only where no key is generated from them", async () => {
+  const reorder = async (pk) => {
+    const path = file();
+    await store([model("M", { id: pk, a: text("key"), b: text("key") })], {}, path);
+    return store([model("M", { id: pk, b: text("key"), a: text("key") })], {}, path);
+  };
+  await expect(reorder(int("pk"))).resolves.toBeDefined();
+  await expect(reorder(text("pk"))).rejects.toThrow(/key of M changed/);
+});
+
+test("a model whose cascade comes to loop through another counts as migrated", async () => {
+  const path = file();
+  const A = model("A", { id: int("pk"), b: int("fk(B +cascade)") });
+  const B = model("B", { id: int("pk"), a: int() });
+  const old = await store([A, B], {}, path);
+  await store([vary(B, { a: int("fk(A +cascade)") })], {}, path);
+  await expect(old.reconcile(A, [])).rejects.toThrow(SchemaError);
 });

@@ -1,5 +1,6 @@
 import { chmodSync, cpSync, existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { setImmediate } from "node:timers/promises";
 import * as modelwatch from "modelwatch";
 import {
   ClosedError,
@@ -191,7 +192,9 @@ test.skipIf(process.platform === "win32")("a read-only location is refused", asy
 
 test("reset starts empty, from a damaged file too, but never from one that is not SQLite", async () => {
   const path = await closedStore();
-  for (const prepare of [() => {}, damage]) {
+  const addSearch = () =>
+    outside(path, (it) => it.exec("create virtual table s using fts5(a); vacuum"));
+  for (const prepare of [addSearch, damage]) {
     prepare(path);
     const db = await open(path, [Item], { reset: true });
     expect(await db.insert(Item, {})).toMatchObject({ id: 1 });
@@ -272,4 +275,33 @@ test("listeners get commits and statements, and cannot disturb a write", async (
   });
   expect(errors).toEqual(["mine"]);
   expect(() => db.on("change", fail)).toThrow(ValidationError);
+});
+
+test("a loop of writes cannot keep a watched store from closing", async () => {
+  const db = await open(":memory:", [Item]);
+  let handled = 0;
+  db.watch(Item, async () => {
+    handled += await setImmediate(1);
+  });
+  let written = 0;
+  const loop = (async () => {
+    for (;;) written += Number(Boolean(await db.insert(Item, {})));
+  })().catch((error) => error);
+  await expect.poll(() => handled).toBeGreaterThan(0);
+  await db.close();
+  expect(await loop).toBeInstanceOf(ClosedError);
+  expect(handled).toBe(written);
+});
+
+test("a store whose file is deleted says so, and a second close deletes nothing", async () => {
+  const path = file();
+  const [stale, deleter] = [await store([Item], {}, path), await open(path, [Item])];
+  const errors = [];
+  await stale.watch(Item, { error: (error) => errors.push(error.name) }).caughtUp();
+  await deleter.close({ delete: true });
+  await store([Item], {}, path);
+  await expect.poll(() => errors).toEqual(["StorageError"]);
+  await expect(stale.insert(Item, {})).rejects.toThrow(/deleted or replaced/);
+  await deleter.close({ delete: true });
+  expect(existsSync(path)).toBe(true);
 });

@@ -149,6 +149,14 @@ describe.skipIf(!hasShell && !process.env.CI)("the sqlite3 shell", () => {
     await check();
   });
 
+  test("cannot replace a row unseen by its rowid", async () => {
+    const path = file();
+    await inventory({}, path);
+    expect(shell(path, "replace into Host (rowid, id) values (1, 'h2')").stderr).toContain(
+      "recursive_triggers",
+    );
+  });
+
   test("journals every type of value exactly", async () => {
     const types = Object.keys(fields);
     const M = model("M", {
@@ -189,4 +197,11 @@ describe.skipIf(!hasShell && !process.env.CI)("the sqlite3 shell", () => {
     expect(db.position).toBeGreaterThan(position);
     await check();
   });
+});
+
+test.skipIf(process.platform === "win32")(":memory: leaves nothing after a kill", async () => {
+  const temporary = folder();
+  const program = script(`await mw.open(":memory:", []); process.kill(process.pid, "SIGKILL");`);
+  const { code } = await finish([program], { env: { ...process.env, TMPDIR: temporary } });
+  expect([code, readdirSync(temporary)]).toEqual([null, []]);
 });

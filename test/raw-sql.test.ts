@@ -191,6 +191,7 @@ test.each([
   [(db) => db.query("delete from VM returning id").all(), /only reads/],
   [(db) => db.query("with a as (select 1) delete from VM returning id").all(), /only reads/],
   [(db) => db.query("/**/ PRAGMA recursive_triggers = OFF").all(), /only reads/],
+  [(db) => db.query("select * from pragma_optimize").all(), /only reads/],
   [(db) => db.query("explain pragma foreign_keys(0)").all(), /only reads/],
   [(db) => db.query("select * from VM, Host").all(), /Two columns are named 'id'/],
   [(db) => db.query("select id, 1 as extra from VM where 0").as(VM).all(), /'extra' fits nothing/],
@@ -273,3 +274,21 @@ test("execute may define and fill tables and indexes of the user's own", async (
   await db.execute("insert into Mine values ('delete from _journal')");
   expect(db.query("select a from Mine").pluck().all()).toEqual(["delete from _journal"]);
 });
+
+test.each([1000, 1001])(
+  "a list of %i values means the same, however it is bound",
+  async (count) => {
+    const db = await store([Host]);
+    const numbers = ids(items(count));
+    await db.insertMany(
+      Host,
+      numbers.map((n) => ({ id: `${n}` })),
+    );
+    expect(await db.execute(sql`delete from ${Host} where id not in (${numbers})`)).toEqual({
+      changes: 0,
+    });
+    expect(
+      db.query(sql`select id from ${Host} where id in (${numbers}, ${"z"})`).all(),
+    ).toHaveLength(count);
+  },
+);

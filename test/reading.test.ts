@@ -99,7 +99,7 @@ test("fields above the detail level are absent", async () => {
 
 test.each([
   [{ where: Eq("n", 1) }, /no option 'where'/],
-  [Eq("n", 1), /takes options|no option/],
+  [Eq("n", 1), /Wrap the predicate/],
   [{ sort: "n" }, /array of strings/],
   [{ sort: ["size"] }, /no stored field 'size'/],
   [{ sort: ["labels"] }, /has no order/],

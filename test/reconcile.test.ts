@@ -122,3 +122,23 @@ test("a failed reconcile leaves its transaction usable, and rows with no key are
   });
   expect(ids(db.list(Item))).toEqual([1, 4]);
 });
+
+test("a child may move to a parent that takes the old parent's name", async () => {
+  const Node = model("Node", {
+    id: text("pk"),
+    name: text("unique"),
+    up: text("fk(Node +must)").nullable(),
+  });
+  const Pin = model("Pin", { id: int("pk"), node: text("fk(Node +must)") });
+  const db = await store([Node, Pin]);
+  const under = (id) => [
+    { id, name: "root" },
+    { id: "c", name: "child", up: id },
+  ];
+  await db.reconcile(Node, under("p1"));
+  expect(await db.reconcile(Node, under("p2"))).toEqual({ created: 1, updated: 1, deleted: 1 });
+  await db.insert(Pin, { node: "p2" });
+  await expect(db.reconcile(Node, under("p3"))).rejects.toThrow(
+    /Pin would refer to a missing Node/,
+  );
+});

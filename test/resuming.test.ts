@@ -1,6 +1,6 @@
 import { CompactedError, open } from "modelwatch";
 import { expect, test } from "vitest";
-import { file, Item, items, latch, record, store } from "./support/harness.js";
+import { file, finish, Item, items, latch, record, script, store } from "./support/harness.js";
 
 const small = { journal: { keep: 5, minAge: 0 } };
 
@@ -104,13 +104,18 @@ test.each([
   expect([outcome, watch.alive]).toEqual([ending[0], !ending.length]);
 });
 
-test("a watch on another store of the file is told when its place is trimmed", async () => {
+test("a watch's place is kept by this process's stores, and it is told when another trims it", async () => {
   const path = file();
   const writer = await store([Item], small, path);
   const reader = await store([Item], { readonly: true }, path);
   const watch = reader.watch(Item, { error() {} });
-  await watch.caughtUp();
   await writer.insertMany(Item, items(50));
+  await watch.caughtUp();
+
+  const trimmer = script(`
+    const db = await mw.open(process.argv[2], ${JSON.stringify(small)});
+    await db.deleteWhere(db.models.Item, mw.And());`);
+  await finish([trimmer, path]);
   await expect(watch.caughtUp()).rejects.toThrow(CompactedError);
 });
 

@@ -82,6 +82,10 @@ test("a nested transaction undoes only its own writes, synchronous or not", asyn
       const deepest = inner.transaction(async (it) => fail(await it.insert(Item, { id: 4 })));
       await expect(deepest).rejects.toThrow("mine");
     });
+    const outerHandle = tx.transaction(async () =>
+      fail(tx.insert(Item, await setImmediate({ id: 5 }))),
+    );
+    await expect(outerHandle).rejects.toThrow("mine");
     expect(() => tx.transaction((inner) => inner).count(Item)).toThrow(ClosedError);
   });
   expect(await summary()).toEqual(["created 1", "created 3"]);
@@ -94,6 +98,7 @@ test("nested transactions cannot overlap, or be left running at a commit", async
   const attempt = db.transaction((tx) => {
     nested = tx.transaction(async (inner) => inner.insert(Item, await hold));
     expect(() => tx.transaction(() => {})).toThrow(BusyError);
+    expect(() => tx.insert(Item, {})).toThrow(BusyError);
   });
   await expect(attempt).rejects.toThrow(/still running/);
   await db.transaction(async (tx) => {

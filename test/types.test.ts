@@ -41,6 +41,10 @@ db.watch(VM, { updated: (e) => e.model.cpu - e.updated.cpu });
 for await (const e of db.changes(VM)) if (e.action !== "parity") e.model.disks;
 const joined = db.query("").as({ vm: VM, n: int(), note: text().nullable() }).one();
 same<typeof joined, { vm: Row<typeof VM>; n: number; note: string | null }>();
+function mirror<M extends import("modelwatch").Model>(m: M, use: (row: Row<M>) => void) {
+  db.watch(m, { created: (e) => use(e.model), updated: (e) => use(e.updated) });
+  for (const row of db.find(m, { detail: MaxDetail })) [db.get(m, row), db.update(m, row)];
+}
 const loose = await open("file.db", { readonly: true });
 for (const M of Object.values(loose.models)) loose.list(M, { predicate: Eq("any", 1), sort: ["-any"] })[0]?.any;
 { await using other = await open(":memory:", []); using tx = await other.begin(); }

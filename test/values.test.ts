@@ -93,6 +93,7 @@ test.each([
   [date(), new Date(Number.NaN), /valid Date/],
   [json(), { a: [new Map()] }, /Holder.v\['a'\]\[0\] is Map/],
   [json(), { at: new Date(0) }, /lose or garble/],
+  [json(), ["\ud83d"], /well-formed strings/],
   [json(), [undefined], /lose or garble/],
   [json(), cycle, /holds a cycle/],
   [labels(), { a: 1 }, /has the label 'a': 1/],
@@ -112,6 +113,8 @@ test.each([
   [text(), "null"],
   [json(), "'{oops'"],
   [json(), "'null'"],
+  [json(), "'{}' || char(0) || 'x'"],
+  [labels(), `'{"a":"1","a":"2"}'`],
   [labels(), "'[]'"],
   [labels(), `'{"a":1}'`],
 ])("raw SQL cannot store what a read could not give back (%#)", async (field, value) => {

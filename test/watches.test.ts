@@ -336,6 +336,12 @@ test("bad arguments to watch are refused at once", async () => {
     [[], () => {}],
     [VM, { create() {} }],
     [VM, { created: 1 }],
+    [
+      VM,
+      new (class {
+        onCreated() {}
+      })(),
+    ],
     [VM, {}, { since: "1" }],
     [VM, {}, { filter: 1 }],
     [VM, {}, { signal: {} }],

@@ -140,7 +140,9 @@ test("each step of a cascade, and of the label index's upkeep, searches an index
       .query(query)
       .all()
       .map((row) => row.detail);
-    expect(plan[0]).toMatch(/^SEARCH .* USING (COVERING INDEX|INDEX|PRIMARY KEY)/);
+    expect(plan.join("\n")).toMatch(
+      /^SEARCH (_row USING .*INDEX _(index|unique):|_labels:\w+ USING PRIMARY KEY)/m,
+    );
     expect(plan.join()).not.toMatch(/SCAN (?!json_each)/);
   }
 });
@@ -205,7 +207,7 @@ test("bulk writes take any iterable when their turn comes, and are all or nothin
       { id: 1, n: 5 },
       { id: 8, n: "x" },
     ]),
-  ).rejects.toThrow(ValidationError);
+  ).rejects.toThrow(/Item.n must be.*index 1/);
   await expect(db.insertMany(Item, (async function* () {})())).rejects.toThrow(
     /synchronous iterable/,
   );
@@ -284,4 +286,22 @@ test("a loop of awaited writes lets timers run", async () => {
   });
   for (let round = 0; round < 20_000 && !fired; round++) await db.insert(Item, {});
   expect(fired).toBe(true);
+});
+
+test.each(["Old", "New"])("a cascade into a model named %s takes the right rows", async (name) => {
+  const Child = model(name, {
+    id: int("pk"),
+    item: int("fk(Item +cascade)"),
+    up: int(`fk(${name} +cascade)`).nullable(),
+  });
+  const db = await store([Item, Child]);
+  await db.insertMany(Item, items(2));
+  await db.insertMany(Child, [
+    { id: 10, item: 1 },
+    { id: 2, item: 2 },
+    { id: 3, item: 2, up: 10 },
+  ]);
+  const { summary } = record(db, Child);
+  await db.delete(Item, 1);
+  expect(await summary()).toEqual(["deleted 3", "deleted 10"]);
 });

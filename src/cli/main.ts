@@ -1,4 +1,5 @@
 #!/usr/bin/env node
+import { createRequire } from "node:module";
 import { Command, InvalidArgumentError, Option } from "commander";
 import { get } from "./get.js";
 import { escapeControls } from "./output.js";
@@ -30,6 +31,7 @@ function oneLine(message: string): string {
 
 const program = new Command("modelwatch")
   .description("Look into a modelwatch store, read-only, while its owner is running.")
+  .version(createRequire(import.meta.url)("../../package.json").version)
   .configureOutput({ outputError: (message, write) => write(oneLine(message)) })
   .addHelpText(
     "after",

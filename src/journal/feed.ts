@@ -1,12 +1,14 @@
 import { clearInterval, setImmediate, setInterval } from "node:timers";
 import type { Pool } from "../pool/pool.js";
 import type { Batch, BatchReader } from "./batch.js";
+import type { Listener } from "./listener.js";
 import { head } from "./log.js";
 
 /** A watch, as the feed sees it. */
 export interface Follower {
   /** The position from which it has yet to go on. */
   readonly cursor: number;
+  readonly listener: Listener;
   /** Whether it has calls to make, or to finish, before it is level with `position`. */
   isBehind(position: number): boolean;
   wake(): void;
@@ -19,6 +21,9 @@ export interface Follower {
 
 const POLL_MS = 25;
 const CACHED_BATCHES = 32;
+
+/** The feeds of this process that have live watches. */
+const watched = new Set<Feed>();
 
 /** Tells the live watches of commits, and reads each batch once for all of them. */
 export class Feed {
@@ -38,6 +43,7 @@ export class Feed {
 
   add(follower: Follower): void {
     this.followers.add(follower);
+    watched.add(this);
     // Finds other processes' commits, and keeps this process alive.
     this.#poll ??= setInterval(() => this.#tick(), POLL_MS);
   }
@@ -45,6 +51,7 @@ export class Feed {
   remove(follower: Follower): void {
     this.followers.delete(follower);
     if (this.followers.size) return;
+    watched.delete(this);
     clearInterval(this.#poll);
     this.#poll = undefined;
     this.#batches.clear();
@@ -65,14 +72,18 @@ export class Feed {
   /** The newest position in the file. */
   refresh(): number {
     const position = this.pool.read(head);
+    this.pool.checkFile();
     this.advance(position);
     return position;
   }
 
-  /** The lowest position that a watch still needs. */
+  /** The lowest position that a watch on this file still needs, through any store. */
   readonly needed = (): number => {
     let lowest = Infinity;
-    for (const { cursor } of this.followers) lowest = Math.min(lowest, cursor);
+    for (const { pool, followers } of watched) {
+      if (pool.identity !== this.pool.identity) continue;
+      for (const { cursor } of followers) lowest = Math.min(lowest, cursor);
+    }
     return lowest;
   };
 

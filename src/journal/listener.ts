@@ -1,3 +1,4 @@
+import type { AsyncLocalStorage } from "node:async_hooks";
 import { ValidationError } from "../errors.js";
 import {
   checkFunction,
@@ -11,9 +12,14 @@ import type { ChangeEvent, Handler } from "./types.js";
 
 const METHODS = ["started", "created", "updated", "deleted", "parity", "error", "end"] as const;
 
+type Method = Exclude<(typeof METHODS)[number], "error">;
+
 /** A user's handler, called so that nothing it throws or rejects with reaches the watch. */
 export class Listener {
+  /** Whether a call is under way that began before `mark`. */
+  hasUnmarkedCall = false;
   readonly #handler: Handler;
+  #marker: AsyncLocalStorage<true> | undefined;
 
   constructor(
     handler: unknown,
@@ -22,24 +28,19 @@ export class Listener {
     this.#handler = toHandler(handler);
   }
 
-  /** Returns a promise, which never rejects, only where there is something to wait for. */
-  change(event: ChangeEvent): Promise<unknown> | undefined {
-    const handler = this.#handler;
-    try {
-      if (event.action === "created") return this.#settle(handler.created?.(event));
-      if (event.action === "updated") return this.#settle(handler.updated?.(event));
-      return this.#settle(handler.deleted?.(event));
-    } catch (error) {
-      return this.error(error);
-    }
+  /** Runs later calls in `marker`. That slows every promise, so it is only for a closing store. */
+  mark(marker: AsyncLocalStorage<true>): void {
+    this.#marker = marker;
   }
 
-  async notify(call: (handler: Handler) => unknown): Promise<void> {
-    try {
-      await call(this.#handler);
-    } catch (error) {
-      await this.error(error);
-    }
+  /** Returns a promise, which never rejects, only where there is something to wait for. */
+  call(method: Method, argument?: unknown): Promise<unknown> | undefined {
+    if (this.#marker) return this.#marker.run(true, () => this.#call(method, argument));
+    this.hasUnmarkedCall = true;
+    const pending = this.#call(method, argument);
+    if (pending) return pending.then(this.#settled);
+    this.hasUnmarkedCall = false;
+    return undefined;
   }
 
   readonly error = async (error: unknown): Promise<void> => {
@@ -51,9 +52,18 @@ export class Listener {
     }
   };
 
-  #settle(result: unknown): Promise<unknown> | undefined {
-    return isThenable(result) ? Promise.resolve(result).catch(this.error) : undefined;
+  #call(method: Method, argument: unknown): Promise<unknown> | undefined {
+    try {
+      const result = this.#handler[method]?.(argument as never);
+      return isThenable(result) ? Promise.resolve(result).catch(this.error) : undefined;
+    } catch (error) {
+      return this.error(error);
+    }
   }
+
+  readonly #settled = (): void => {
+    this.hasUnmarkedCall = false;
+  };
 }
 
 export function toError(thrown: unknown): Error {
@@ -75,6 +85,10 @@ function toHandler(given: unknown): Handler {
   if (isPlain(given)) {
     const methods = Object.entries(given).filter(([, value]) => typeof value === "function");
     checkOptions<Handler>("A handler", Object.fromEntries(methods), METHODS);
+  } else if (!METHODS.some((name) => name in given)) {
+    throw new ValidationError(
+      `The handler ${show(given)} has none of the methods ${METHODS.join(", ")}.`,
+    );
   }
   return given;
 }

@@ -44,6 +44,7 @@ function whyNot(
   since: number,
   newest: number,
 ): string | undefined {
+  if (since === 0) return "that is the position of a snapshot that was not finished";
   if (since > newest) return "it is in the future, so it comes from another file";
   if (since < floor(session)) return TRIMMED;
   const migrated = subjects.find(({ epoch }) => epoch > since);

@@ -91,8 +91,10 @@ const ROWID = "rowid, oid, _rowid_";
 const PROBE_ON_REPLACE = "UPDATE OR IGNORE _probe SET depth = NULL";
 
 function collides(shape: Shape, uniques: readonly (readonly Column[])[], and = ""): string {
-  const tests = uniques.map((columns) => {
-    const same = columns.map(({ sql }) => `_row.${sql} = NEW.${sql}`);
+  const groups = uniques.map((columns) => columns.map(({ sql }) => sql));
+  if (shape.pk.type === "text") groups.push(["_rowid_"]);
+  const tests = groups.map((columns) => {
+    const same = columns.map((sql) => `_row.${sql} = NEW.${sql}`);
     return `EXISTS (SELECT 1 FROM ${shape.sql} AS _row WHERE ${chain(same, "AND")}${and})`;
   });
   return chain(tests, "OR");
@@ -108,11 +110,13 @@ function updateOf(columns: readonly Column[]): string {
 function cascade(reference: Reference, relations: Relations): string[] {
   const { from, column, to } = reference;
   if (!reference.cascade) return [];
-  const children = `FROM ${from.sql} WHERE ${column.sql} = OLD.${to.pk.sql}`;
-  if (!relations.loops(reference)) return [`DELETE ${children}`];
-  const spared = `kind = ${literal(from.name)} AND key = +${from.sql}.${from.pk.sql}`;
+  // A trigger's DELETE takes no alias, and a model named Old would hide OLD from it.
+  const children = `SELECT _rowid_ FROM ${from.sql} AS _row WHERE ${column.sql} = OLD.${to.pk.sql}`;
+  const remove = `DELETE FROM ${from.sql} WHERE _rowid_ IN`;
+  if (!relations.loops(reference)) return [`${remove} (${children})`];
+  const spared = `kind = ${literal(from.name)} AND key = +_row.${from.pk.sql}`;
   return [
-    `UPDATE _probe SET depth = 2 WHERE EXISTS (SELECT 1 ${children})`,
-    `DELETE ${children} AND NOT EXISTS (SELECT 1 FROM _spared WHERE ${spared})`,
+    `UPDATE _probe SET depth = 2 WHERE EXISTS (${children})`,
+    `${remove} (${children} AND NOT EXISTS (SELECT 1 FROM _spared WHERE ${spared}))`,
   ];
 }

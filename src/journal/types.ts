@@ -8,21 +8,26 @@ interface Event<M extends Model, Action extends string> {
   readonly kind: M["name"];
   readonly action: Action;
   /** The whole row, frozen. For an update, the row before it. */
-  readonly model: Readonly<Row<M>>;
+  readonly model: Row<M>;
   /** The labels of the transaction that made the change. */
   readonly labels: readonly string[];
 }
 
-/** A row was inserted, is in the snapshot, or has come to match the watch's predicate. */
-export type CreatedEvent<M extends Model = Model> = M extends Model ? Event<M, "created"> : never;
-
-/** A row changed from `model` to `updated`. */
-export type UpdatedEvent<M extends Model = Model> = M extends Model
-  ? Event<M, "updated"> & { readonly updated: Readonly<Row<M>> }
+/** Ties `kind` to the rows where several models are watched. Apart, so that generic code sees rows. */
+type ByKind<M extends Model, Rows extends string> = M extends Model
+  ? { readonly kind: M["name"] } & { readonly [K in Rows]: Row<M> }
   : never;
 
+/** A row was inserted, is in the snapshot, or has come to match the watch's predicate. */
+export type CreatedEvent<M extends Model = Model> = Event<M, "created"> & ByKind<M, "model">;
+
+/** A row changed from `model` to `updated`. */
+export type UpdatedEvent<M extends Model = Model> = Event<M, "updated"> & {
+  readonly updated: Row<M>;
+} & ByKind<M, "model" | "updated">;
+
 /** A row was deleted, or has stopped matching the watch's predicate. */
-export type DeletedEvent<M extends Model = Model> = M extends Model ? Event<M, "deleted"> : never;
+export type DeletedEvent<M extends Model = Model> = Event<M, "deleted"> & ByKind<M, "model">;
 
 /** Any change. Narrow it by `action`, and by `kind` where several models are watched. */
 export type ChangeEvent<M extends Model = Model> =

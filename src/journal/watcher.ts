@@ -23,8 +23,8 @@ export class Watcher implements Follower {
   readonly id = ++lastId;
   alive = true;
   cursor: number;
+  readonly listener: Listener;
   readonly #feed: Feed;
-  readonly #listener: Listener;
   readonly #subjects: ReadonlyMap<string, Subject>;
   readonly #reader: BatchReader;
   /** Whether events reach the handler just as the feed made them. */
@@ -42,7 +42,7 @@ export class Watcher implements Follower {
   constructor(feed: Feed, handler: unknown, plan: Plan) {
     const { subjects, signal } = plan;
     this.#feed = feed;
-    this.#listener = new Listener(handler, feed.report);
+    this.listener = new Listener(handler, feed.report);
     this.#subjects = new Map(subjects.map((subject) => [subject.events.kind, subject]));
     this.#reader = new BatchReader(subjects);
     this.#direct = subjects.every(({ events, matches }) => events.shareable && !matches);
@@ -106,12 +106,12 @@ export class Watcher implements Follower {
     await this.#yield();
     if (this.#finished) return;
     try {
-      await this.#listener.notify((handler) => handler.started?.(this.id));
+      await this.listener.call("started", this.id);
       if (refusal) throw refusal;
       await this.#deliverSnapshot();
       while (this.alive && this.cursor < parity) await this.#deliverBatch(parity);
       if (this.alive) {
-        await this.#listener.notify((handler) => handler.parity?.(parity));
+        await this.listener.call("parity", parity);
         this.#pastParity = true;
       }
       while (this.alive) {
@@ -147,7 +147,7 @@ export class Watcher implements Follower {
     for (const shared of events) {
       if (!this.alive) return false;
       const event = this.#direct ? shared : this.#adapt(shared);
-      const pending = event && this.#listener.change(event);
+      const pending = event && this.listener.call(event.action, event);
       if (pending) await pending;
       if (shared.id) this.cursor = shared.id;
       if (this.#waiters.length) this.#releaseWaiters();
@@ -185,9 +185,9 @@ export class Watcher implements Follower {
     if (this.#finished) return;
     this.#finished = true;
     this.#releaseWaiters();
-    if (this.#reason) await this.#listener.error(this.#reason);
+    if (this.#reason) await this.listener.error(this.#reason);
     for (const { reject } of this.#waiters.splice(0)) reject(this.#whyEnded());
-    await this.#listener.notify((handler) => handler.end?.());
+    await this.listener.call("end");
   }
 
   #whyEnded(): Error {

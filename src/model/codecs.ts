@@ -60,6 +60,10 @@ function encodeLabels(value: unknown, at: string): string | undefined {
   return sized(JSON.stringify(value), at);
 }
 
+/** `json_valid` reads no further than a NUL. */
+const isJson = (column: string): string =>
+  `json_valid(${column}) AND NOT instr(${column}, char(0))`;
+
 const toDate = (time: number): Date => new Date(time);
 
 export const codecs: Readonly<Record<FieldType, Codec>> = {
@@ -125,7 +129,7 @@ export const codecs: Readonly<Record<FieldType, Codec>> = {
     expected: "a JSON value",
     encode: (value, at) => sized(encodeJson(value, at), at),
     decode: JSON.parse,
-    check: (column) => `${column} IS NULL OR json_valid(${column}) AND ${column} <> 'null'`,
+    check: (column) => `${column} IS NULL OR ${isJson(column)} AND ${column} <> 'null'`,
     document: true,
   },
   labels: {
@@ -133,7 +137,7 @@ export const codecs: Readonly<Record<FieldType, Codec>> = {
     expected: "a plain object of strings",
     encode: encodeLabels,
     decode: JSON.parse,
-    check: (column) => `json_valid(${column}) AND json_type(${column}) = 'object'`,
+    check: (column) => `${isJson(column)} AND json_type(${column}) = 'object'`,
     document: true,
   },
 };

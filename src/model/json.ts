@@ -20,8 +20,9 @@ export function encodeJson(value: unknown, at: string): string {
 }
 
 function findFault(value: unknown, depth: number): Fault | undefined {
-  if (typeof value === "string" || typeof value === "boolean" || value === null) return;
-  if (Number.isFinite(value)) return;
+  // SQL would read a lone surrogate as text that is not UTF-8.
+  if (typeof value === "string" ? value.isWellFormed() : Number.isFinite(value)) return;
+  if (typeof value === "boolean" || value === null) return;
   if (depth < limits.jsonDepth) {
     if (Array.isArray(value)) {
       for (let index = 0; index < value.length; index++) {
@@ -59,7 +60,7 @@ function explain({ path, values }: Fault, at: string): Error {
   const place = path.map((key) => `[${show(key)}]`).join("");
   return new ValidationError(
     `${at}${place} is ${show(value)}, which JSON would lose or garble. ` +
-      "Use plain objects, arrays, strings, finite numbers, booleans and null.",
+      "Use plain objects, arrays, well-formed strings, finite numbers, booleans and null.",
   );
 }
 

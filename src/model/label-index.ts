@@ -13,10 +13,11 @@ export function labelIndexDdl(shape: Shape): SchemaObject[] {
   if (!labels) return [];
   const name = labelTable(shape);
   const table = quote(name);
-  const refusal = literal(`${labels.at} must have only strings as values`);
-  const add =
-    `INSERT INTO ${table} SELECT key, iif(type = 'text', atom, RAISE(ABORT, ${refusal})), ` +
-    `NEW.${pk.sql} FROM json_each(NEW.${labels.sql})`;
+  const refusal = literal(`${labels.at} must have each name once, with a string as its value`);
+  const check =
+    `SELECT RAISE(ABORT, ${refusal}) FROM json_each(NEW.${labels.sql}) ` +
+    "GROUP BY key HAVING count(*) > 1 OR type <> 'text'";
+  const add = `INSERT INTO ${table} SELECT key, atom, NEW.${pk.sql} FROM json_each(NEW.${labels.sql})`;
   const remove =
     `DELETE FROM ${table} WHERE (name, value, owner) IN ` +
     `(SELECT key, atom, OLD.${pk.sql} FROM json_each(OLD.${labels.sql}))`;
@@ -26,8 +27,9 @@ export function labelIndexDdl(shape: Shape): SchemaObject[] {
     `owner ${pk.codec.sqlType} NOT NULL, PRIMARY KEY (name, value, owner)) STRICT, WITHOUT ROWID`;
   return [
     { type: "table", name, sql },
-    trigger(`_label:${shape.name}`, `AFTER INSERT ON ${shape.sql}`, [add]),
+    trigger(`_label:${shape.name}`, `AFTER INSERT ON ${shape.sql}`, [check, add]),
     trigger(`_relabel:${shape.name}`, `AFTER UPDATE ON ${shape.sql} WHEN ${changed}`, [
+      check,
       remove,
       add,
     ]),

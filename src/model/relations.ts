@@ -57,6 +57,10 @@ export class Relations {
     return reached.has(to);
   }
 
+  cascadesIntoItself(shape: Shape): boolean {
+    return this.from(shape).some((reference) => this.loops(reference));
+  }
+
   /** The models, each after those that it refers to, as far as cycles allow. */
   ordered(): Shape[] {
     const entered = new Set<Shape>();

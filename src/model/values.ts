@@ -1,4 +1,4 @@
-import { ValidationError } from "../errors.js";
+import { ModelwatchError, ValidationError } from "../errors.js";
 import { isRecord, show } from "./arguments.js";
 import { type Column, decodeValue, encodeValue } from "./column.js";
 import { generateKey } from "./keys.js";
@@ -31,6 +31,22 @@ export function encodeRow(shape: Shape, row: unknown, keyOnly = false): Values {
   }
   if (values[shape.pk.index] === "") values[shape.pk.index] = undefined;
   return values;
+}
+
+/** As `encodeRow`, for each row of a bulk write, and saying which was at fault. */
+export function* encodeRows(shape: Shape, rows: Iterable<unknown>): Generator<Values> {
+  let index = 0;
+  for (const row of rows) {
+    let values: Values;
+    try {
+      values = encodeRow(shape, row);
+    } catch (error) {
+      if (error instanceof ModelwatchError) error.message += ` (The row at index ${index}.)`;
+      throw error;
+    }
+    index++;
+    yield values;
+  }
 }
 
 function isKeyColumn({ pk, naturalKey, keyParts }: Shape, column: Column): boolean {

@@ -1,3 +1,4 @@
+import { statSync } from "node:fs";
 import { BusyError, StorageError } from "../errors.js";
 import { Gate } from "./gate.js";
 import { closedError, Session, type SessionOptions } from "./session.js";
@@ -11,6 +12,8 @@ export interface PoolOptions extends Omit<SessionOptions, "busyTimeout"> {
 /** The sessions on one file: one writer, readers on lease, and a spare for synchronous reads. */
 export class Pool {
   readonly scratch = new Scratch();
+  /** Tells the file from any other that comes to have its path. */
+  readonly identity: string | undefined;
   /** Whoever is through this gate has the writer. */
   readonly writerGate: Gate;
   readonly #readerGate: Gate;
@@ -19,6 +22,7 @@ export class Pool {
   readonly #unleased: Session[] = [];
   #spare: Session | undefined;
   #closed = false;
+  #needsPath = true;
 
   constructor(
     readonly path: string,
@@ -39,6 +43,7 @@ export class Pool {
     });
     // The writer never blocks on a lock: its callers wait with retryWhileBusy.
     if (!options.readonly) this.#writer = new Session(path, { ...options, busyTimeout: 0 });
+    this.identity = identify(path);
   }
 
   get writer(): Session {
@@ -49,6 +54,23 @@ export class Pool {
   checkWritable(): void {
     if (this.#writer) return;
     throw new StorageError(`${this.path} was opened readonly. Leave that option out to write.`);
+  }
+
+  /** Open sessions go on with a file that was deleted, where nobody else would ever see it again. */
+  checkFile(): void {
+    if (!this.#needsPath || identify(this.path) === this.identity) return;
+    throw new StorageError(
+      `${this.path} has been deleted or replaced since it was opened. Close the store and open it again.`,
+    );
+  }
+
+  /** Opens every session now, so that the file can lose its path. */
+  detach(): void {
+    this.#spare = this.#openReader();
+    while (this.#unleased.length < this.options.readers) this.#unleased.push(this.#openReader());
+    // A session opens the WAL at its first read.
+    for (const session of [this.writer, ...this.#readers]) session.once("PRAGMA schema_version");
+    this.#needsPath = false;
   }
 
   get idle(): boolean {
@@ -124,6 +146,7 @@ export class Pool {
 
   #openReader(): Session {
     if (this.#closed) throw closedError();
+    this.checkFile();
     const { timeout } = this.options;
     const reader = new Session(this.path, {
       ...this.options,
@@ -132,6 +155,15 @@ export class Pool {
     });
     this.#readers.push(reader);
     return reader;
+  }
+}
+
+function identify(path: string): string | undefined {
+  try {
+    const { dev, ino } = statSync(path, { bigint: true });
+    return `${dev}:${ino}`;
+  } catch {
+    return undefined;
   }
 }
 

@@ -132,7 +132,12 @@ function need<T>(fits: (it: unknown) => it is T, value: unknown, place: string, 
 function structured(selector: LabelSelector): Node[] {
   // Spreading admits the class instances that Kubernetes clients return.
   const known = ["matchLabels", "matchExpressions"] as const;
-  const given = checkOptions("Selector", { ...selector }, known, PredicateError);
+  const given = checkOptions(
+    "Selector (for a plain map of labels, use Match)",
+    { ...selector },
+    known,
+    PredicateError,
+  );
   const labels = need(isRecord, given.matchLabels ?? {}, "matchLabels", "a plain object");
   const expressions = need(
     Array.isArray,

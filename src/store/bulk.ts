@@ -1,17 +1,14 @@
 import { ConflictError, ForeignKeyError } from "../errors.js";
 import { chain, type Stored } from "../model/sql-text.js";
-import { completeRow, encodeRow, type Values } from "../model/values.js";
+import { completeRow, encodeRows, type Values } from "../model/values.js";
 import type { Session } from "../pool/session.js";
 import { weigh } from "../pool/spool.js";
 import type { Bound } from "../predicate/bind.js";
 import { type Clause, ROW } from "../predicate/compile.js";
+import { inAnyOrder } from "./references.js";
 import { insertRow, upsertRow } from "./rows.js";
 import { where } from "./select.js";
 import type { Table } from "./table.js";
-
-export function* encodeRows(table: Table, rows: Iterable<unknown>): Generator<Values> {
-  for (const row of rows) yield encodeRow(table.shape, row);
-}
 
 const CHUNK_ROWS = 500;
 const CHUNK_BYTES = 4 * 1024 * 1024;
@@ -23,22 +20,24 @@ const MOST_PARAMETERS = 32_766;
  */
 export function insertMany(session: Session, table: Table, rows: Iterable<unknown>): number {
   const size = Math.min(CHUNK_ROWS, Math.floor(MOST_PARAMETERS / table.written.length));
-  let inserted = 0;
-  function* leftOver(): Generator<Values> {
+  return inAnyOrder(session, table, (attempt) => {
     const chunk: Values[] = [];
+    let inserted = 0;
     let bytes = 0;
-    for (const row of rows) {
-      const values = encodeRow(table.shape, row);
-      inserted++;
-      bytes += weigh(values);
-      if (chunk.push(values) < size && bytes < CHUNK_BYTES) continue;
-      if (chunk.length < size || !tryChunk(session, table, chunk)) yield* chunk;
+    const flush = (): void => {
+      if (chunk.length < size || !tryChunk(session, table, chunk)) {
+        for (const values of chunk) attempt(() => insertRow(session, table, values));
+      }
+      inserted += chunk.length;
       chunk.length = bytes = 0;
+    };
+    for (const values of encodeRows(table.shape, rows)) {
+      bytes += weigh(values);
+      if (chunk.push(values) === size || bytes > CHUNK_BYTES) flush();
     }
-    yield* chunk;
-  }
-  writeEach(session, table, leftOver(), (values) => insertRow(session, table, values));
-  return inserted;
+    flush();
+    return inserted;
+  });
 }
 
 function tryChunk(session: Session, table: Table, chunk: readonly Values[]): boolean {
@@ -57,50 +56,13 @@ function tryChunk(session: Session, table: Table, chunk: readonly Values[]): boo
 }
 
 export function upsertMany(session: Session, table: Table, rows: Iterable<unknown>): number {
-  let changed = 0;
-  writeEach(session, table, encodeRows(table, rows), (values) => {
-    if (upsertRow(session, table, values).outcome !== "unchanged") changed++;
-  });
-  return changed;
-}
-
-/**
- * Writes rows that may refer to each other in any order. From the first that comes before its
- * target, references are checked at the end and not row by row.
- */
-export function writeEach<Row>(
-  session: Session,
-  table: Table,
-  rows: Iterable<Row>,
-  write: (row: Row) => void,
-): void {
-  const { shape, relations } = table;
-  const refersToItself = relations
-    .from(shape)
-    .some(({ to, must }) => must && to.name === shape.name);
-  let deferred: ForeignKeyError | undefined;
-  table.checkCurrent(session);
-  try {
-    for (const row of rows) {
-      try {
-        write(row);
-      } catch (error) {
-        if (!(error instanceof ForeignKeyError && refersToItself)) throw error;
-        deferred = error;
-        session.once("PRAGMA defer_foreign_keys = ON");
-        write(row);
-      }
+  return inAnyOrder(session, table, (attempt) => {
+    let changed = 0;
+    for (const values of encodeRows(table.shape, rows)) {
+      if (attempt(() => upsertRow(session, table, values)).outcome !== "unchanged") changed++;
     }
-    if (!deferred) return;
-    const target = session.value("SELECT parent FROM pragma_foreign_key_check(?)", [shape.name]);
-    if (target === undefined) return;
-    throw new ForeignKeyError(
-      `A ${shape.name} refers to a ${target} that is neither stored nor among the rows. Add it.`,
-      { cause: deferred.cause },
-    );
-  } finally {
-    if (deferred) session.once("PRAGMA defer_foreign_keys = OFF");
-  }
+    return changed;
+  });
 }
 
 export function updateWhere(session: Session, table: Table, scope: Bound, values: Values): number {

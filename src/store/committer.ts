@@ -205,6 +205,8 @@ export class Committer {
   #isTurnOver(): boolean {
     const now = performance.now();
     if (this.#turnBegan === undefined) {
+      // Once a turn is often enough, and adds little to a run of writes.
+      this.pool.checkFile();
       this.#turnBegan = now;
       setImmediate(() => {
         this.#turnBegan = undefined;

@@ -48,6 +48,8 @@ export async function open(path: string, second?: unknown, third?: OpenOptions):
   }
 }
 
+const MOST_EAGER_READERS = 32;
+
 async function connect(
   location: Location,
   shapes: readonly Shape[] | undefined,
@@ -62,6 +64,16 @@ async function connect(
         : migrate(pool.writer, shapes, settings),
     );
     if (!settings.readonly) for (const sql of writerSetup(settings)) pool.writer.once(sql);
+
+    // With its file unlinked, not even a kill leaves anything behind. Windows cannot do that.
+    if (
+      location.temporary &&
+      settings.readers <= MOST_EAGER_READERS &&
+      process.platform !== "win32"
+    ) {
+      pool.detach();
+      location.remove();
+    }
 
     const all = [...recorded.values()].map(({ shape }) => shape);
     const tables = new Tables(recorded, new Relations(all));

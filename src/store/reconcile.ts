@@ -1,11 +1,12 @@
 import { deserialize, serialize } from "node:v8";
 import { ConflictError, ValidationError } from "../errors.js";
 import type { Stored } from "../model/sql-text.js";
-import { describeLookup, lookupOf, type Values } from "../model/values.js";
+import { describeLookup, encodeRows, lookupOf, type Values } from "../model/values.js";
 import type { Session } from "../pool/session.js";
 import type { Bound } from "../predicate/bind.js";
 import { ROW } from "../predicate/compile.js";
-import { deleteMatching, encodeRows, writeEach } from "./bulk.js";
+import { deleteMatching } from "./bulk.js";
+import { type Attempt, inAnyOrder } from "./references.js";
 import { byPrimaryKey, primaryKey, upsertRow } from "./rows.js";
 import { where } from "./select.js";
 import type { Table } from "./table.js";
@@ -36,7 +37,9 @@ export function reconcile(
   }
   running.add(session);
   try {
-    return new Reconciler(session, table, scope).run(rows);
+    return inAnyOrder(session, table, (attempt) =>
+      new Reconciler(session, table, scope, attempt).run(rows),
+    );
   } finally {
     running.delete(session);
   }
@@ -51,15 +54,16 @@ class Reconciler {
     private readonly session: Session,
     private readonly table: Table,
     private readonly scope: Bound | undefined,
+    private readonly attempt: Attempt,
   ) {}
 
   run(rows: Iterable<unknown>): Reconciled {
     const { session, table } = this;
-    writeEach(session, table, encodeRows(table, rows), (values) => {
+    for (const values of encodeRows(table.shape, rows)) {
       const key = this.#tryUpsert(values);
       if (key === undefined) this.#postpone(values);
       else this.#note(key);
-    });
+    }
     const deleted = this.#deleteOthers();
     this.#writeWaiting();
     if (this.scope) this.#checkScope();
@@ -70,7 +74,7 @@ class Reconciler {
   /** The row's primary key, or nothing where a unique value is taken. */
   #tryUpsert(values: Values): Stored | undefined {
     try {
-      const { outcome, stored } = upsertRow(this.session, this.table, values);
+      const { outcome, stored } = this.attempt(() => upsertRow(this.session, this.table, values));
       this.#counts[outcome]++;
       return primaryKey(this.table, stored);
     } catch (error) {
@@ -112,13 +116,13 @@ class Reconciler {
   #writeWaiting(): void {
     for (let forward = true; this.#waiting; forward = !forward) {
       const before = this.#waiting;
-      writeEach(this.session, this.table, this.#waitingRows(forward), ([turn, wasStored, row]) => {
+      for (const [turn, wasStored, row] of this.#waitingRows(forward)) {
         const key = this.#tryUpsert(deserialize(row));
-        if (key === undefined) return;
+        if (key === undefined) continue;
         if (!wasStored) this.#note(key);
         this.session.run("DELETE FROM _waiting WHERE turn = ?", [turn]);
         this.#waiting--;
-      });
+      }
       if (this.#waiting === before) throw this.#conflict;
     }
   }

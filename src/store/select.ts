@@ -1,5 +1,5 @@
 import { LimitError, ValidationError } from "../errors.js";
-import { checkInteger, checkOptions, checkStrings } from "../model/arguments.js";
+import { checkInteger, checkOptions, checkStrings, isObject } from "../model/arguments.js";
 import type { Column } from "../model/column.js";
 import { MaxDetail } from "../model/limits.js";
 import type { AnyRow } from "../model/projection.js";
@@ -46,6 +46,9 @@ export function toSelection(table: Table, options: SelectionOptions): Selection 
 }
 
 export function toListSelection(call: string, table: Table, given?: ListArguments): Selection {
+  if (isObject(given) && "op" in given) {
+    throw new ValidationError(`${call} takes options. Wrap the predicate, as in { predicate }.`);
+  }
   const options = checkOptions(call, given, ["predicate", "sort", "page", "detail"]);
   const selection = toSelection(table, options);
   if (options.page === undefined) return selection;

@@ -13,7 +13,7 @@ import type { Emitter } from "./emitter.js";
 import type { Location } from "./location.js";
 import type { Settings } from "./options.js";
 import { type Context, Reads } from "./reads.js";
-import { shutDown } from "./shutdown.js";
+import { Shutdown } from "./shutdown.js";
 import type { Tables } from "./table.js";
 import { OpenTx, type Tx } from "./transaction.js";
 import type { TransactionOptions } from "./types.js";
@@ -36,7 +36,8 @@ export class OpenStore extends Writes {
   readonly #context: Context;
   readonly #feed: Feed;
   readonly #committer: Committer;
-  #closing: Promise<void> | undefined;
+  #closing: Shutdown | undefined;
+  #removed = false;
 
   constructor(parts: Parts) {
     const { pool, emitter, tables, settings } = parts;
@@ -120,20 +121,20 @@ export class OpenStore extends Writes {
     const options = checkOptions("close", given, ["delete"]);
     const remove = checkChoice("delete", options.delete ?? false, [true, false]);
     if (remove) pool.checkWritable();
-    this.#closing ??= shutDown(pool, this.#feed, this.#committer);
-    await this.#closing;
-    if (remove || location.temporary) location.remove();
+    this.#closing ??= new Shutdown(pool, this.#feed, this.#committer);
+    await this.#closing.done;
+    // After one removal, the path may hold another store's file.
+    if (this.#removed || !(remove || location.temporary)) return;
+    this.#removed = true;
+    location.remove();
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }
 
-  /** While the store closes, new work is let in only as long as a handler may be what asks. */
   #admit(): void {
-    if (!this.#closing) return;
-    const { followers, head } = this.#feed;
-    if (![...followers].some((follower) => follower.isBehind(head))) throw closedError();
+    if (this.#closing?.admitsCaller() === false) throw closedError();
   }
 
   #admitWrite(): void {

@@ -55,7 +55,7 @@ export class Table {
     this.whole = toLevel(shape.columns);
     this.events = new EventMaker(shape, this.whole.image);
     this.written = shape.columns.filter(isWritten);
-    this.cascadesIntoItself = relations.from(shape).some((it) => relations.loops(it));
+    this.cascadesIntoItself = relations.cascadesIntoItself(shape);
 
     const select = `SELECT ${this.whole.projection.sql} FROM ${this.source} WHERE`;
     this.#byPrimaryKey = `${select} ${equalTo([shape.pk])}`;

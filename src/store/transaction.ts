@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from "node:async_hooks";
 import { BusyError, ClosedError } from "../errors.js";
 import { checkFunction, isThenable } from "../model/arguments.js";
 import { allOrNothing } from "../pool/pool.js";
@@ -10,15 +11,17 @@ import { Writes } from "./writes.js";
 class Scope {
   ended = false;
   child: Scope | undefined;
-  /** Whether its callback is on the stack, and not waiting on a promise. */
-  running = false;
+  /** The nested scope whose callback the running code comes from. It costs nothing until one runs. */
+  readonly current: AsyncLocalStorage<Scope>;
   /** What made SQLite give up the whole transaction. */
   loss: unknown;
 
   constructor(
     readonly session: Session,
     readonly parent?: Scope,
-  ) {}
+  ) {
+    this.current = parent?.current ?? new AsyncLocalStorage();
+  }
 
   get root(): Scope {
     return this.parent?.root ?? this;
@@ -49,6 +52,18 @@ class Scope {
     this.ended = true;
     this.child?.end();
     if (this.parent?.child === this) this.parent.child = undefined;
+    if (!this.parent) this.current.disable();
+  }
+
+  /**
+   * The scope that a write through this one goes to. Savepoints form a stack, so one from beside
+   * a nested transaction that is under way would be undone with it.
+   */
+  innermost(): Scope {
+    let scope: Scope = this;
+    while (scope.child) scope = scope.child;
+    if (scope !== this.current.getStore()) this.checkSettled();
+    return scope;
   }
 
   checkSettled(): void {
@@ -68,7 +83,7 @@ export class Tx extends Writes {
       context,
       (work) => scope.use(work),
       (plan) =>
-        scope.use((session) => {
+        scope.innermost().use((session) => {
           const { single, run } = plan();
           return single ? run(session) : allOrNothing(session, () => run(session));
         }),
@@ -79,11 +94,7 @@ export class Tx extends Writes {
 
   transaction(work: (tx: Tx) => unknown): unknown {
     checkFunction("The argument of transaction", work);
-    let parent = this.#scope;
-    while (parent.child?.running) parent = parent.child;
-    // Savepoints form a stack, so two nested transactions cannot be under way side by side.
-    parent.checkSettled();
-
+    const parent = this.#scope.innermost();
     let depth = 0;
     for (let scope = parent; scope.parent; scope = scope.parent) depth++;
     const savepoint = `nested${depth}`;
@@ -107,14 +118,11 @@ export class Tx extends Writes {
       throw error;
     };
 
-    scope.running = true;
     try {
-      const result = work(new Tx(this.#context, scope));
+      const result = scope.current.run(scope, work, new Tx(this.#context, scope));
       return isThenable(result) ? Promise.resolve(result).then(keep).catch(undo) : keep(result);
     } catch (error) {
       return undo(error);
-    } finally {
-      scope.running = false;
     }
   }
 }

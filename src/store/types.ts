@@ -11,6 +11,8 @@ import type { Changes, Input, Key, Model, Patch, Row, ScalarName } from "../mode
 import type { Predicate } from "../predicate/types.js";
 import type { Params, Query, Statement } from "./raw/types.js";
 
+// A row is a key and a patch, but generic code is told so only where `| Row<M>` says it.
+
 /** The options of `open`. */
 export interface OpenOptions {
   /** `true` starts empty. `"on-mismatch"` does so only where migration is refused. */
@@ -67,9 +69,9 @@ export interface Reconciled {
 /** The reads that a store, a transaction and a read view have in common. All are synchronous. */
 export interface View {
   /** The whole row, or `undefined`. */
-  get<M extends Model>(model: M, key: Key<M>): Row<M> | undefined;
+  get<M extends Model>(model: M, key: Key<M> | Row<M>): Row<M> | undefined;
   /** The whole row, or a `NotFoundError`. */
-  getOrThrow<M extends Model>(model: M, key: Key<M>): Row<M>;
+  getOrThrow<M extends Model>(model: M, key: Key<M> | Row<M>): Row<M>;
   /**
    * The rows that match, in primary key order unless sorted otherwise.
    * @example db.list(VM, { predicate: Gt("cpu", 2), sort: ["-cpu"], page: { limit: 10 } })
@@ -104,11 +106,15 @@ interface Writes<Queued extends boolean> {
    * Changes the fields that `row` holds beside its key, and returns the stored row.
    * A missing row is a `NotFoundError`, and one that fails `guard` a `ConflictError`.
    */
-  update<M extends Model>(model: M, row: Patch<M>, guard?: Predicate<M>): Outcome<Row<M>, Queued>;
+  update<M extends Model>(
+    model: M,
+    row: Patch<M> | Row<M>,
+    guard?: Predicate<M>,
+  ): Outcome<Row<M>, Queued>;
   /** Inserts the row, or updates the one with its key. Returns the stored row. */
   upsert<M extends Model>(model: M, row: Input<M>): Outcome<Row<M>, Queued>;
   /** Deletes a row and what cascades from it. Returns whether there was one. */
-  delete<M extends Model>(model: M, key: Key<M>): Outcome<boolean, Queued>;
+  delete<M extends Model>(model: M, key: Key<M> | Row<M>): Outcome<boolean, Queued>;
   /** Inserts all the rows or none, and returns how many. */
   insertMany<M extends Model>(model: M, rows: Iterable<Input<M>>): Outcome<number, Queued>;
   /** Upserts all the rows or none, and returns how many changed. */

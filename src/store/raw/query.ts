@@ -15,7 +15,10 @@ const REPORTS =
 /** Pragmas that act though they take none. */
 const ACTIONS = /^(optimize|wal_checkpoint|incremental_vacuum|shrink_memory)$/;
 
-function onlyReads(words: readonly string[]): boolean {
+function onlyReads(sql: string): boolean {
+  // The one table-valued function that writes.
+  if (/pragma_optimize/i.test(sql)) return false;
+  const words = outerWords(sql);
   const [verb = "", ...rest] = words;
   if (verb === "explain") return !rest.includes("pragma");
   if (verb === "with") return targetOf(words) === undefined;
@@ -84,7 +87,7 @@ export class RawQuery {
     const { sql, params } = this.#statement;
     return this.#reading((session) => {
       const [rows, columns] = running(this.#statement, () => {
-        if (!onlyReads(outerWords(sql)) || !session.resultColumns(sql)) {
+        if (!onlyReads(sql) || !session.resultColumns(sql)) {
           throw new QueryError(
             `query cannot run ${show(sql)}: it only reads. Use execute to write.`,
           );

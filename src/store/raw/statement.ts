@@ -39,28 +39,29 @@ export function sql(
   let text: string = strings[0];
   const params: (readonly unknown[])[] = [];
   values.forEach((value, index) => {
-    const part = toPart(value, text);
+    const part = toPart(value, text, strings[index + 1]);
     text += part.sql + strings[index + 1];
     params.push(part.params);
   });
   return new Template(text, params.flat());
 }
 
-function toPart(value: unknown, before: string): RawStatement {
+function toPart(value: unknown, before: string, after: string): RawStatement {
   if (value instanceof Template) return value;
   if (isModel(value)) return { sql: quote(value.name), params: [] };
   if (!Array.isArray(value)) return { sql: "?", params: [value] };
 
-  const [after, parenthesis] = /\bin\s*(\()?\s*$/i.exec(before) ?? [];
+  const [inList, parenthesis] = /\bin\s*(\()?\s*$/i.exec(before) ?? [];
   let list = { sql: Array.from(value, () => "?").join(", "), params: [...value] };
-  if (after && value.length > LONG_LIST) {
+  if (inList && (!parenthesis || /^\s*\)/.test(after)) && value.length > LONG_LIST) {
     const stored = list.params.map(toStored);
     if (stored.every((item) => typeof item === "string" || typeof item === "bigint")) {
       const items = stored.map((item) => (typeof item === "string" ? JSON.stringify(item) : item));
-      list = { sql: "SELECT value FROM json_each(?)", params: [`[${items.join()}]`] };
+      // The plus makes the values take on the affinity of what they are compared with, as in a list.
+      list = { sql: "SELECT +value FROM json_each(?)", params: [`[${items.join()}]`] };
     }
   }
-  return after && !parenthesis ? { ...list, sql: `(${list.sql})` } : list;
+  return inList && !parenthesis ? { ...list, sql: `(${list.sql})` } : list;
 }
 
 export function toStatement(statement: unknown, given: unknown): RawStatement {

@@ -27,7 +27,9 @@ export function dropEverything(session: Session): number {
   const ours =
     objects.get("_journal")?.sql === storeDdl.find(({ name }) => name === "_journal")?.sql;
   const last = ours ? head(session) : 0;
-  for (const object of objects.values()) drop(session, object);
+  // A virtual table takes its shadow tables with it, and they cannot go before it.
+  const virtual = [...objects.values()].filter(({ sql }) => sql.startsWith("CREATE VIRTUAL"));
+  for (const object of [...virtual, ...objects.values()]) drop(session, object);
   return last;
 }
 

@@ -8,6 +8,7 @@ export interface Change {
   readonly to: Shape;
   /** For a column of `to`, the column whose values it keeps. */
   readonly sources: ReadonlyMap<Column, Column>;
+  readonly rekeyed: boolean;
   /** What forbids the change, whatever the rows are. Each ends with its remedy. */
   readonly causes: readonly string[];
   /** Columns of `to` that a cause is about, and whose rows are therefore not worth checking. */
@@ -20,12 +21,7 @@ export function compare(from: Shape, to: Shape, drop: ReadonlySet<string>): Chan
   const causes: string[] = [];
   const unclaimed = new Map(from.byName);
 
-  // Renames claim first, so that a new field may take the name that another has just given up.
-  const renamed = to.columns.filter(({ name }) => !from.byName.has(name));
-  for (const column of [...renamed, ...to.columns.filter(({ name }) => from.byName.has(name))]) {
-    const names = renamed.includes(column) ? column.was : [column.name];
-    const source = names.map((name) => unclaimed.get(name)).find(Boolean);
-    if (!source) continue;
+  for (const [column, source] of pairColumns(from, to, drop)) {
     unclaimed.delete(source.name);
     const problem = whyNotKept(source, column);
     if (!problem) {
@@ -45,23 +41,49 @@ export function compare(from: Shape, to: Shape, drop: ReadonlySet<string>): Chan
     );
   }
 
-  const keysOf = (shape: Shape): (readonly Column[])[] => [
-    [shape.pk],
-    shape.naturalKey,
-    shape.keyParts,
-  ];
-  const before = keysOf(from);
-  const sameKeys = keysOf(to).every(
-    (key, index) =>
-      key.length === before[index]?.length &&
-      key.every((column, place) => sources.get(column) === before[index]?.[place]),
-  );
-  if (!sameKeys || !from.pk.tags.keyParts !== !to.pk.tags.keyParts) {
+  const keyOf = ({ pk, naturalKey, keyParts }: Shape, place: (column: Column) => unknown): string =>
+    JSON.stringify([
+      place(pk),
+      naturalKey.map(place).sort(),
+      keyParts.map(place),
+      !pk.tags.keyParts,
+    ]);
+  const rekeyed = keyOf(from, ({ index }) => index) !== keyOf(to, (it) => sources.get(it)?.index);
+  if (rekeyed) {
     causes.push(
       `The key of ${to.name} changed. Undo that, or list "${to.name}" in drop to lose its rows.`,
     );
   }
-  return { from, to, sources, causes, refused };
+  return { from, to, sources, rekeyed, causes, refused };
+}
+
+/**
+ * For the columns of `to`, those of `from` that they were. `.was()` counts only where the file has
+ * no column to keep under the new name, so it is idle once it has done its work.
+ */
+function pairColumns(from: Shape, to: Shape, drop: ReadonlySet<string>): Map<Column, Column> {
+  const pairs = new Map<Column, Column>();
+  const unclaimed = new Map(from.byName);
+  const claim = (column: Column, names: readonly string[]): void => {
+    const source = names.map((name) => unclaimed.get(name)).find(Boolean);
+    if (!source || pairs.has(column)) return;
+    pairs.set(column, source);
+    unclaimed.delete(source.name);
+  };
+  // One rename may free the name that another needs.
+  for (let paired = -1; paired < pairs.size; ) {
+    paired = pairs.size;
+    for (const column of to.columns) {
+      if (!unclaimed.has(column.name)) claim(column, column.was);
+      else if (drop.has(column.at))
+        claim(
+          column,
+          column.was.filter((name) => !to.byName.has(name)),
+        );
+    }
+  }
+  for (const column of to.columns) claim(column, [column.name]);
+  return pairs;
 }
 
 function whyNotKept(source: Column, column: Column): string | undefined {

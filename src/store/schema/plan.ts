@@ -17,7 +17,10 @@ export interface Plan {
   readonly dropped: readonly Shape[];
   readonly added: readonly Shape[];
   readonly changed: readonly Change[];
-  /** Unchanged models that lost a trigger or an index to another program. */
+  /**
+   * Unchanged models that count as migrated: they lost a trigger or an index to another program, or
+   * their cascades now come back to them, which a store that is already open would not allow for.
+   */
   readonly repaired: readonly Shape[];
 }
 
@@ -52,10 +55,9 @@ export function plan(
       continue;
     }
     const change = to && compare(from, to, drop);
-    const problems = change ? [...change.causes, ...brokenRules(session, change)] : [];
-    if (change && !(problems.length && drop.has(from.name))) {
+    if (change && !(change.rekeyed && drop.has(from.name))) {
       changed.push(change);
-      causes.push(...problems);
+      causes.push(...change.causes, ...brokenRules(session, change));
     } else {
       dropped.push(from);
       if (to) added.push(to);
@@ -85,7 +87,12 @@ export function plan(
   if (causes.length) throw refusal(session.path, causes);
 
   const isMissing = ({ name }: SchemaObject): boolean => !file.objects.has(fold(name));
-  const repaired = kept.filter((it) => derivedDdl(it, relations).some(isMissing));
+  const before = new Relations([...file.recorded.values()].map(({ shape }) => shape));
+  const repaired = kept.filter(
+    (it) =>
+      derivedDdl(it, relations).some(isMissing) ||
+      (relations.cascadesIntoItself(it.shape) && !before.cascadesIntoItself(it.shape)),
+  );
   return { file, relations, dropped, added, changed, repaired: repaired.map(({ shape }) => shape) };
 }
 
