@@ -141,9 +141,9 @@ test("each step of a cascade, and of the label index's upkeep, searches an index
       .all()
       .map((row) => row.detail);
     expect(plan.join("\n")).toMatch(
-      /^SEARCH (_row USING .*INDEX _(index|unique):|_labels:\w+ USING PRIMARY KEY)/m,
+      /^SEARCH (\w+ USING .*INDEX _(index|unique):|_labels:\w+ USING PRIMARY KEY)/m,
     );
-    expect(plan.join()).not.toMatch(/SCAN (?!json_each)/);
+    expect(plan.join()).not.toMatch(/SCAN (?!json_each|CONSTANT ROW)/);
   }
 });
 

@@ -110,13 +110,13 @@ function updateOf(columns: readonly Column[]): string {
 function cascade(reference: Reference, relations: Relations): string[] {
   const { from, column, to } = reference;
   if (!reference.cascade) return [];
-  // A trigger's DELETE takes no alias, and a model named Old would hide OLD from it.
-  const children = `SELECT _rowid_ FROM ${from.sql} AS _row WHERE ${column.sql} = OLD.${to.pk.sql}`;
-  const remove = `DELETE FROM ${from.sql} WHERE _rowid_ IN`;
-  if (!relations.loops(reference)) return [`${remove} (${children})`];
-  const spared = `kind = ${literal(from.name)} AND key = +_row.${from.pk.sql}`;
+  // A trigger's DELETE takes no alias, and a model named Old would hide OLD outside a subquery.
+  const refers = `${column.sql} = (SELECT OLD.${to.pk.sql})`;
+  if (!relations.loops(reference)) return [`DELETE FROM ${from.sql} WHERE ${refers}`];
+  const children = `SELECT _rowid_ FROM ${from.sql} AS _row WHERE ${refers}`;
+  const spared = `SELECT 1 FROM _spared WHERE kind = ${literal(from.name)} AND key = +_row.${from.pk.sql}`;
   return [
     `UPDATE _probe SET depth = 2 WHERE EXISTS (${children})`,
-    `${remove} (${children} AND NOT EXISTS (SELECT 1 FROM _spared WHERE ${spared}))`,
+    `DELETE FROM ${from.sql} WHERE _rowid_ IN (${children} AND NOT EXISTS (${spared}))`,
   ];
 }
