@@ -14,6 +14,7 @@ const hostIds = hosts().map((_, n) => hostId(scattered(n, HOSTS)));
 
 /** A slow subject does fewer operations of a workload than a quick one. */
 const BUDGET_MS = 1000;
+const BATCHES = 4;
 
 /** Microseconds an operation. A subject's promise is awaited; a plain result costs no await. */
 async function repeat(most, operation, { check = () => {}, settle = () => {} }) {
@@ -37,7 +38,7 @@ function fileSize(path) {
 }
 
 async function runRound(path) {
-  // modelwatch has its own copy of SQLite, and two copies in one process must not share an open file.
+  // The size is taken from a load of its own, closed, so that nothing is left in the WAL.
   const size = await withFile(async (other) => {
     const loaded = await create(other, labelled);
     await loaded.load(hosts(), rows);
@@ -63,11 +64,17 @@ async function runRound(path) {
     check: (all, n) => assert(all.length === 100 && all[99].host === hostIds[n % HOSTS]),
   });
   const update = await repeat(5000, (n) => subject.update(ids[n], 100), { settle });
-  const together = await time(async () => {
-    await subject.updateTogether(ids.slice(-2000), 200);
-    await settle?.();
-  });
-  const updated = update.done + 2000;
+  // The mean of several batches, since only some of them meet a checkpoint of the WAL.
+  let together = 0;
+  for (let batch = 1; batch <= BATCHES; batch++) {
+    const some = ids.slice(VMS - 2000 * batch).slice(0, 2000);
+    const took = await time(async () => {
+      await subject.updateTogether(some, 200);
+      await settle?.();
+    });
+    together += took / BATCHES;
+  }
+  const updated = update.done + 2000 * BATCHES;
   assert.deepEqual(await subject.stored(), { rows: VMS, updated });
 
   const cascade = await repeat(100, (n) => subject.deleteHost(hostIds[n]), { settle });

@@ -19,7 +19,7 @@ export interface Follower {
   abandon(reason: Error): void;
 }
 
-const POLL_MS = 25;
+const POLL_MS = 50;
 const CACHED_BATCHES = 32;
 
 /** The feeds of this process that have live watches. */
