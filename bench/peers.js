@@ -37,9 +37,12 @@ export async function comparePeers(labelled) {
   }
   for (const { child } of subjects) child.kill();
 
+  // A ratio is taken within each round, so that a slow spell of the machine weighs on both sides.
   const rows = Object.entries(WORKLOADS).map(([key, title]) => {
-    const [base, ...others] = subjects.map(({ rounds }) => median(rounds.map((it) => it[key])));
-    return [title, round(base), ...others.map((it) => `${round(it)} (${round(it / base)}×)`)];
+    const [base, ...others] = subjects.map(({ rounds }) => rounds.map((it) => it[key]));
+    const cell = (samples) =>
+      `${round(median(samples))} (${round(median(samples.map((it, turn) => it / base[turn])))}×)`;
+    return [title, round(median(base)), ...others.map(cell)];
   });
   printTable(
     labelled ? "Labelled rows with 5 KB of JSON" : "Small rows",
