@@ -1,6 +1,6 @@
-import { And, Eq, type Model, Selector, type Store } from "../index.js";
+import { And, Eq, MaxDetail, type Model, Selector, type Store } from "../index.js";
 import type { Detail } from "../store/inspect.js";
-import { type Column, MaxDetail, type Shape, shapeOf } from "../store/inspect.js";
+import { type Column, type Shape, shapeOf } from "../store/inspect.js";
 import { modelNamed, withStore } from "./lookup.js";
 import { aligned, type Format, print, toCsv, toJson, toText } from "./output.js";
 

@@ -1,6 +1,6 @@
 import type { Column } from "../model/column.js";
 import { freezeJson } from "../model/json.js";
-import type { AnyRow, Builder, Image } from "../model/projection.js";
+import type { AnyRow, Image, Projection } from "../model/projection.js";
 import type { Shape } from "../model/shape.js";
 import type { Matcher } from "../predicate/matcher.js";
 import type { ChangeEvent } from "./types.js";
@@ -11,11 +11,13 @@ export const NO_LABELS: readonly string[] = Object.freeze([]);
 export class EventMaker {
   readonly kind: string;
   readonly #image: Image;
+  readonly #projection: Projection;
   readonly #documents: readonly string[];
   /** Dates and byte arrays cannot be frozen. */
   readonly #unfreezable: readonly Column[];
 
-  constructor({ name, columns }: Shape, image: Image) {
+  constructor({ name, columns }: Shape, image: Image, projection: Projection) {
+    this.#projection = projection;
     this.kind = name;
     this.#image = image;
     this.#documents = columns.filter((it) => it.codec.document).map((it) => it.name);
@@ -31,8 +33,8 @@ export class EventMaker {
     return this.#unfreezable.length === 0;
   }
 
-  fromSnapshot(build: Builder, stored: readonly unknown[]): ChangeEvent {
-    const model = this.#frozen(build(stored, 0));
+  fromSnapshot(stored: readonly unknown[]): ChangeEvent {
+    const model = this.#frozen(this.#projection.build(stored, 0));
     return Object.freeze({ id: 0, kind: this.kind, action: "created", model, labels: NO_LABELS });
   }
 

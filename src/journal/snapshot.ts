@@ -44,7 +44,7 @@ export class Snapshot {
     if (this.#failure) throw this.#failure;
     for (const { subject, spool } of this.#parts) {
       const rows = spool.take();
-      if (rows.length) return rows.map((row) => subject.events.fromSnapshot(subject.build, row));
+      if (rows.length) return rows.map((row) => subject.events.fromSnapshot(row));
     }
     return this.#copying && [];
   }

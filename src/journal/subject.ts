@@ -1,4 +1,3 @@
-import type { Builder } from "../model/projection.js";
 import type { Session } from "../pool/session.js";
 import type { Matcher } from "../predicate/matcher.js";
 import type { EventMaker } from "./events.js";
@@ -11,7 +10,6 @@ export interface Subject {
   readonly matches: Matcher | undefined;
   /** Throws where the model has been migrated since the store was opened. */
   checkCurrent(session: Session): void;
-  /** The rows that match, for `build`. */
+  /** The rows that match, for `events.fromSnapshot`. */
   scan(session: Session): Iterable<unknown[]>;
-  readonly build: Builder;
 }

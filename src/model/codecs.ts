@@ -3,7 +3,7 @@ import { LimitError, ValidationError } from "../errors.js";
 import { isPlain, show } from "./arguments.js";
 import { encodeJson } from "./json.js";
 import { limits } from "./limits.js";
-import type { Stored } from "./sql-text.js";
+import { hex, type Stored } from "./sql-text.js";
 import type { FieldType } from "./types.js";
 
 export type Decode = (value: never) => unknown;
@@ -43,20 +43,23 @@ function sized<T extends string | Uint8Array>(value: T, at: string): T {
   return value;
 }
 
-export function isLabelText(value: unknown): value is string {
+function isLabelText(value: unknown): boolean {
   return typeof value === "string" && value.isWellFormed() && !value.includes("\0");
+}
+
+export function checkLabels(labels: Readonly<Record<string, unknown>>, at: string): void {
+  for (const name in labels) {
+    if (isLabelText(name) && isLabelText(labels[name])) continue;
+    throw new ValidationError(
+      `${at} has the label ${show(name)}: ${show(labels[name])}. ` +
+        "Names and values must be strings without NUL or a lone surrogate.",
+    );
+  }
 }
 
 function encodeLabels(value: unknown, at: string): string | undefined {
   if (!isPlain(value)) return;
-  for (const name in value) {
-    if (!isLabelText(name) || !isLabelText(value[name])) {
-      throw new ValidationError(
-        `${at} has the label ${show(name)}: ${show(value[name])}. ` +
-          "Names and values must be strings without NUL or a lone surrogate.",
-      );
-    }
-  }
+  checkLabels(value, at);
   return sized(JSON.stringify(value), at);
 }
 
@@ -122,7 +125,7 @@ export const codecs: Readonly<Record<FieldType, Codec>> = {
     encode: (value, at) => (isUint8Array(value) ? new Uint8Array(sized(value, at)) : undefined),
     decode: (bytes: Uint8Array) => new Uint8Array(bytes),
     cell: (column) => `iif(${column} IS NULL, NULL, hex(${column}))`,
-    decodeCell: (hex: string) => new Uint8Array(Buffer.from(hex, "hex")),
+    decodeCell: (digits: string) => new Uint8Array(Buffer.from(digits, "hex")),
   },
   json: {
     sqlType: "TEXT",
@@ -151,7 +154,7 @@ export function encode(codec: Codec, value: unknown, at: string): Stored {
 
 /** The cell of a stored value, for the places where JavaScript writes one. */
 export function toCell(codec: Codec, stored: Stored): unknown {
-  if (stored instanceof Uint8Array) return Buffer.from(stored).toString("hex");
+  if (stored instanceof Uint8Array) return hex(stored);
   if (typeof stored === "bigint") return String(stored);
   return codec.document ? JSON.parse(stored as string) : stored;
 }

@@ -5,10 +5,14 @@ export function quote(name: string): string {
   return `"${name.replaceAll('"', '""')}"`;
 }
 
+export function hex(bytes: Uint8Array): string {
+  return Buffer.from(bytes).toString("hex");
+}
+
 /** For DDL, which cannot bind. Everywhere else values are parameters. */
 export function literal(value: Stored): string {
   if (value === null) return "NULL";
-  if (value instanceof Uint8Array) return `x'${Buffer.from(value).toString("hex")}'`;
+  if (value instanceof Uint8Array) return `x'${hex(value)}'`;
   if (typeof value === "bigint" || Number.isSafeInteger(value)) return String(value);
   if (typeof value === "number") return value.toExponential();
   if (value.includes("\0")) return `CAST(${literal(Buffer.from(value))} AS TEXT)`;

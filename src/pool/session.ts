@@ -85,7 +85,7 @@ export class Session {
   }
 
   /** The session cannot write, commit or close until this has ended or been returned. */
-  *iterate<T>(sql: string, params: Params, mode: Exclude<Mode, "none">): Generator<T, void> {
+  *iterate<T>(sql: string, params: Params, mode: "array" | "exact"): Generator<T, void> {
     const start = this.#startTrace();
     try {
       yield* this.#prepare(sql, mode).iterate(bindable(params)) as Iterable<T>;

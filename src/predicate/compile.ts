@@ -1,7 +1,7 @@
 import type { Column } from "../model/column.js";
 import { labelTable } from "../model/label-index.js";
 import type { Shape } from "../model/shape.js";
-import { chain, quote, type Stored } from "../model/sql-text.js";
+import { chain, hex, quote, type Stored } from "../model/sql-text.js";
 import type { Bound } from "./bind.js";
 import { type Counter, chooseDriver } from "./driver.js";
 import type { LabelTerm } from "./node.js";
@@ -117,7 +117,7 @@ class Compiler {
     if (first === undefined) return "0";
     if (values.length === 1) return `${column} = ${this.#param(first)}`;
     const items = values.map((value) => {
-      if (value instanceof Uint8Array) return `"${Buffer.from(value).toString("hex")}"`;
+      if (value instanceof Uint8Array) return `"${hex(value)}"`;
       if (typeof value === "string") return JSON.stringify(value);
       return reals ? (value as number).toExponential() : String(value);
     });

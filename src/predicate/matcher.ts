@@ -1,6 +1,6 @@
 import type { Column } from "../model/column.js";
 import type { AnyRow } from "../model/projection.js";
-import { fold, type Stored } from "../model/sql-text.js";
+import { fold, hex, type Stored } from "../model/sql-text.js";
 import type { Bound } from "./bind.js";
 import { hasMember, labelInteger } from "./functions.js";
 import type { Comparison, LabelTerm } from "./node.js";
@@ -57,7 +57,7 @@ function stored(row: AnyRow, { name, type }: Column): Stored {
 }
 
 function identity(value: Stored): unknown {
-  return value instanceof Uint8Array ? Buffer.from(value).toString("hex") : value;
+  return value instanceof Uint8Array ? hex(value) : value;
 }
 
 function holds(a: Stored, is: Comparison, b: Stored): boolean {

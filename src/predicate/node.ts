@@ -24,6 +24,11 @@ export function leaf(term: Term): Node {
   return measured(term, 1, 1);
 }
 
+/** The label is there, with one of the values. */
+export function among(name: string, values: string[]): Node {
+  return leaf({ op: "labelIn", name, values: Object.freeze(values) });
+}
+
 export function negation(term: Node): Node {
   return term.op === "not" ? term.term : measured({ op: "not", term }, term.depth + 1, term.size);
 }

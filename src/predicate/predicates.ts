@@ -1,10 +1,10 @@
 import { isDate, isUint8Array } from "node:util/types";
 import { LimitError, PredicateError } from "../errors.js";
 import { isPlain, refusingAs, show } from "../model/arguments.js";
-import { isLabelText } from "../model/codecs.js";
+import { checkLabels } from "../model/codecs.js";
 import { encodeJson } from "../model/json.js";
 import { limits } from "../model/limits.js";
-import { type Comparison, group, leaf, type Node, negation, toNode } from "./node.js";
+import { among, type Comparison, group, leaf, type Node, negation, toNode } from "./node.js";
 import type { Condition, FieldReference, NeedsLabels, NeedsOf, Scalar } from "./types.js";
 
 type Comparer<Operand> = <const Name extends string, const Value extends Operand>(
@@ -132,14 +132,7 @@ export function Match(labels: Readonly<Record<string, string>>): Condition<Needs
   if (!isPlain(labels)) {
     throw new PredicateError(`Match needs a plain object of labels, not ${show(labels)}.`);
   }
-  const terms = Object.entries(labels).map(([name, value]) => {
-    if (isLabelText(name) && isLabelText(value)) {
-      return leaf({ op: "labelIn", name, values: Object.freeze([value]) });
-    }
-    throw new PredicateError(
-      `Match has the label ${show(name)}: ${show(value)}. ` +
-        "Names and values must be strings without NUL or a lone surrogate.",
-    );
-  });
+  refusingAs(PredicateError, () => checkLabels(labels, "Match"));
+  const terms = Object.entries(labels).map(([name, value]) => among(name, [value]));
   return group("and", terms);
 }

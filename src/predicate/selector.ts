@@ -2,7 +2,7 @@ import { LimitError, PredicateError } from "../errors.js";
 import { checkOptions, isRecord, show } from "../model/arguments.js";
 import { limits } from "../model/limits.js";
 import { labelInteger } from "./functions.js";
-import { group, leaf, type Node, negation } from "./node.js";
+import { among, group, leaf, type Node, negation } from "./node.js";
 import type { Condition, LabelSelector, NeedsLabels } from "./types.js";
 
 /**
@@ -38,8 +38,6 @@ function isValue(value: unknown): value is string {
 }
 
 const exists = (name: string): Node => leaf({ op: "labelExists", name });
-const among = (name: string, values: string[]): Node =>
-  leaf({ op: "labelIn", name, values: Object.freeze(values) });
 
 class Parser {
   readonly #source: string;

@@ -2,7 +2,7 @@
 import type { View } from "./types.js";
 
 export { type Column, decodeValue } from "../model/column.js";
-export { MaxDetail } from "../model/limits.js";
+
 export { shapeOf } from "../model/model.js";
 export type { Shape } from "../model/shape.js";
 export type { Detail } from "../model/tag-types.js";

@@ -1,6 +1,5 @@
-import { NotFoundError } from "../errors.js";
 import type { AnyRow } from "../model/projection.js";
-import { describeLookup, encodeKey, type Lookup } from "../model/values.js";
+import { encodeKey } from "../model/values.js";
 import type { Session } from "../pool/session.js";
 import { type Scratch, Spool } from "../pool/spool.js";
 import { bindOptional } from "../predicate/bind.js";
@@ -8,7 +7,7 @@ import { type PageArguments, page } from "./page.js";
 import { RawQuery } from "./raw/query.js";
 import { toStatement } from "./raw/statement.js";
 import { count, type ListArguments, list, repeatable, scan, toListSelection } from "./select.js";
-import type { Table, Tables } from "./table.js";
+import { notFound, type Tables } from "./table.js";
 import type { Page } from "./types.js";
 
 /** What every operation on one store shares. */
@@ -73,8 +72,4 @@ export class Reads {
   query(statement: unknown, params?: unknown): RawQuery {
     return new RawQuery(this.#context, this.#reading, toStatement(statement, params));
   }
-}
-
-export function notFound(table: Table, lookup: Lookup, remedy: string): NotFoundError {
-  return new NotFoundError(`There is no ${describeLookup(table.shape, lookup)}. ${remedy}`);
 }

@@ -17,8 +17,8 @@ import {
 import type { Session } from "../pool/session.js";
 import type { Bound } from "../predicate/bind.js";
 import { matcher } from "../predicate/matcher.js";
-import { notFound } from "./reads.js";
-import { equalTo, type Table } from "./table.js";
+
+import { equalTo, notFound, type Table } from "./table.js";
 
 export interface Upserted {
   readonly outcome: "created" | "updated" | "unchanged";

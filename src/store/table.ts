@@ -1,7 +1,8 @@
-import { DefinitionError } from "../errors.js";
+import { DefinitionError, NotFoundError } from "../errors.js";
 import { EventMaker } from "../journal/events.js";
 import { type Column, columnList, isWritten } from "../model/column.js";
 import { sameShape } from "../model/description.js";
+import { MaxDetail } from "../model/limits.js";
 import { shapeOf } from "../model/model.js";
 import {
   documentOf,
@@ -14,7 +15,7 @@ import {
 import type { Relations } from "../model/relations.js";
 import type { Shape } from "../model/shape.js";
 import { quote, type Stored } from "../model/sql-text.js";
-import type { Lookup } from "../model/values.js";
+import { describeLookup, type Lookup } from "../model/values.js";
 import type { Session } from "../pool/session.js";
 import { ROW } from "../predicate/compile.js";
 import { type Recorded, viewName } from "./schema/format.js";
@@ -52,8 +53,8 @@ export class Table {
     readonly relations: Relations,
   ) {
     this.source = `${quote(viewName(shape.name, epoch))} AS ${ROW}`;
-    this.whole = toLevel(shape.columns);
-    this.events = new EventMaker(shape, this.whole.image);
+    this.whole = this.level(MaxDetail);
+    this.events = new EventMaker(shape, this.whole.image, this.whole.projection);
     this.written = shape.columns.filter(isWritten);
     this.cascadesIntoItself = relations.cascadesIntoItself(shape);
 
@@ -99,6 +100,10 @@ export class Table {
   checkCurrent(session: Session): void {
     session.value(this.#check);
   }
+}
+
+export function notFound(table: Table, lookup: Lookup, remedy: string): NotFoundError {
+  return new NotFoundError(`There is no ${describeLookup(table.shape, lookup)}. ${remedy}`);
 }
 
 export function equalTo(columns: readonly Column[]): string {

@@ -34,7 +34,6 @@ function toSubject(table: Table, predicate: unknown): Subject {
     matches: selection.predicate && matcher(selection.predicate),
     checkCurrent: (session) => table.checkCurrent(session),
     scan: (session) => scan(session, selection),
-    build: selection.level.projection.build,
   };
 }
 
