@@ -149,6 +149,20 @@ describe.skipIf(!hasShell && !process.env.CI)("the sqlite3 shell", () => {
     await check();
   });
 
+  test("backs up what a live store has committed, journal included", async () => {
+    const [path, copy] = [file(), file()];
+    const db = await store([Item], {}, path);
+    const since = db.position;
+    await db.insertMany(Item, items(2));
+    await db.transaction((tx) => {
+      tx.insert(Item, {});
+      expect(shell(path, `VACUUM INTO '${copy}'`).stderr).toBe("");
+    });
+    const restored = await store([Item], {}, copy);
+    expect(restored.count(Item)).toBe(2);
+    expect(await record(restored, Item, { since }).summary()).toEqual(["created 1", "created 2"]);
+  });
+
   test("cannot replace a row unseen by its rowid", async () => {
     const path = file();
     await inventory({}, path);

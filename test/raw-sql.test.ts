@@ -13,6 +13,7 @@ import {
   int,
   int64,
   json,
+  LimitError,
   Match,
   NotFoundError,
   QueryError,
@@ -292,3 +293,14 @@ test.each([1000, 1001])(
     ).toHaveLength(count);
   },
 );
+
+test("a statement takes 32,766 parameters and no more", async () => {
+  const db = await store([Item]);
+  const run = (count) =>
+    db
+      .query(`select 1 in (${Array(count).fill("?")})`, ids(items(count)))
+      .pluck()
+      .one();
+  expect(run(32_766)).toBe(1);
+  expect(() => run(32_767)).toThrow(LimitError);
+});

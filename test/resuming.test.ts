@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { CompactedError, open } from "modelwatch";
 import { expect, test } from "vitest";
 import { file, finish, Item, items, latch, record, script, store } from "./support/harness.js";
@@ -138,4 +139,14 @@ test("a position from a file since reset or deleted is compacted", async () => {
   const third = await store([Item], {}, path);
   await third.insertMany(Item, items(20));
   expect(await resume(third, later)).toEqual(["CompactedError"]);
+});
+
+test("changes older than minAge are trimmed", async () => {
+  const db = await store([Item], { journal: { keep: 1, minAge: 20 } });
+  const since = db.position;
+  await db.insertMany(Item, items(5));
+  await sleep(60);
+  await db.insert(Item, {});
+  expect(await resume(db, since + 4)).toEqual(["CompactedError"]);
+  expect(await resume(db, since + 5)).toEqual([6, "parity"]);
 });

@@ -350,3 +350,9 @@ test("bad arguments to watch are refused at once", async () => {
   }
   expect(() => db.changes([VM, Host], { predicate: Match({ a: "b" }) })).toThrow(PredicateError);
 });
+
+test("disposing of a watch ends it", async () => {
+  const watch = (await store([Item])).watch(Item, {});
+  watch[Symbol.dispose]();
+  expect(watch.alive).toBe(false);
+});
