@@ -1,13 +1,6 @@
 import type { AsyncLocalStorage } from "node:async_hooks";
+import { checkFunction, checkOptions, isObject, isPlain, isThenable, show } from "../arguments.js";
 import { ValidationError } from "../errors.js";
-import {
-  checkFunction,
-  checkOptions,
-  isObject,
-  isPlain,
-  isThenable,
-  show,
-} from "../model/arguments.js";
 import type { ChangeEvent, Handler } from "./types.js";
 
 const METHODS = ["started", "created", "updated", "deleted", "parity", "error", "end"] as const;

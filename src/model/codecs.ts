@@ -1,6 +1,6 @@
 import { isDate, isUint8Array } from "node:util/types";
+import { isPlain, show } from "../arguments.js";
 import { LimitError, ValidationError } from "../errors.js";
-import { isPlain, show } from "./arguments.js";
 import { encodeJson } from "./json.js";
 import { limits } from "./limits.js";
 import { hex, type Stored } from "./sql-text.js";

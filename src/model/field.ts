@@ -1,5 +1,5 @@
+import { refusingAs, show } from "../arguments.js";
 import { DefinitionError } from "../errors.js";
-import { refusingAs, show } from "./arguments.js";
 import { codecs, encode } from "./codecs.js";
 import type { Stored } from "./sql-text.js";
 import type {

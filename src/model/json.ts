@@ -1,5 +1,5 @@
+import { isPlain, show } from "../arguments.js";
 import { LimitError, ValidationError } from "../errors.js";
-import { isPlain, show } from "./arguments.js";
 import { limits } from "./limits.js";
 
 /** The way to a value that JSON cannot carry: `path[i]` is a key of `values[i]`. */

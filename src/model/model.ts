@@ -1,5 +1,5 @@
+import { checkInteger, checkOptions, isPlain, refusingAs, show } from "../arguments.js";
 import { DefinitionError } from "../errors.js";
-import { checkInteger, checkOptions, isPlain, refusingAs, show } from "./arguments.js";
 import { MaxDetail } from "./limits.js";
 import { type Shape, toShape } from "./shape.js";
 import { fold } from "./sql-text.js";

@@ -1,5 +1,5 @@
+import { type ErrorClass, isPlain, show } from "../arguments.js";
 import { DefinitionError, LimitError } from "../errors.js";
-import { type ErrorClass, isPlain, show } from "./arguments.js";
 import { type Column, toColumn } from "./column.js";
 import { Field } from "./field.js";
 import { limits } from "./limits.js";

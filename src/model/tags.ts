@@ -1,5 +1,5 @@
+import { show } from "../arguments.js";
 import { DefinitionError } from "../errors.js";
-import { show } from "./arguments.js";
 import type { FieldType } from "./types.js";
 
 export interface ReferenceTag {

@@ -1,5 +1,5 @@
+import { isRecord, show } from "../arguments.js";
 import { ModelwatchError, ValidationError } from "../errors.js";
-import { isRecord, show } from "./arguments.js";
 import { type Column, decodeValue, encodeValue } from "./column.js";
 import { generateKey } from "./keys.js";
 import { columnNamed, type Shape } from "./shape.js";

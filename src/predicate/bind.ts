@@ -1,5 +1,5 @@
+import { isObject, refusingAs } from "../arguments.js";
 import { PredicateError } from "../errors.js";
-import { isObject, refusingAs } from "../model/arguments.js";
 import { codecs, encode } from "../model/codecs.js";
 import type { Column } from "../model/column.js";
 import { columnNamed, type Shape } from "../model/shape.js";

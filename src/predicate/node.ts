@@ -1,5 +1,5 @@
+import { isObject, show } from "../arguments.js";
 import { LimitError, PredicateError } from "../errors.js";
-import { isObject, show } from "../model/arguments.js";
 import { limits } from "../model/limits.js";
 
 export type Comparison = "=" | "<" | "<=" | ">" | ">=";

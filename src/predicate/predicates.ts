@@ -1,6 +1,6 @@
 import { isDate, isUint8Array } from "node:util/types";
+import { isPlain, refusingAs, show } from "../arguments.js";
 import { LimitError, PredicateError } from "../errors.js";
-import { isPlain, refusingAs, show } from "../model/arguments.js";
 import { checkLabels } from "../model/codecs.js";
 import { encodeJson } from "../model/json.js";
 import { limits } from "../model/limits.js";

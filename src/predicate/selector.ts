@@ -1,5 +1,5 @@
+import { checkOptions, isRecord, show } from "../arguments.js";
 import { LimitError, PredicateError } from "../errors.js";
-import { checkOptions, isRecord, show } from "../model/arguments.js";
 import { limits } from "../model/limits.js";
 import { labelInteger } from "./functions.js";
 import { among, group, leaf, type Node, negation } from "./node.js";

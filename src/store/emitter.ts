@@ -1,6 +1,6 @@
 import { EventEmitter } from "eventemitter3";
+import { checkChoice, checkFunction, isThenable } from "../arguments.js";
 import { toError } from "../journal/listener.js";
-import { checkChoice, checkFunction, isThenable } from "../model/arguments.js";
 import type { Params, Tracer } from "../pool/session.js";
 import type { StoreEvents } from "./types.js";
 

@@ -1,8 +1,8 @@
 import { accessSync, constants, existsSync, mkdtempSync, rmSync, statSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { dirname, join, resolve } from "node:path";
+import { show } from "../arguments.js";
 import { ModelwatchError, StorageError, ValidationError } from "../errors.js";
-import { show } from "../model/arguments.js";
 
 /** Where a store's file is. */
 export interface Location {

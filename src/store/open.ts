@@ -1,5 +1,5 @@
+import { isPlain } from "../arguments.js";
 import { ValidationError } from "../errors.js";
-import { isPlain } from "../model/arguments.js";
 import { shapesOf } from "../model/model.js";
 import { Relations } from "../model/relations.js";
 import type { Shape } from "../model/shape.js";

@@ -1,6 +1,6 @@
+import { checkChoice, checkInteger, checkOptions, checkStrings } from "../arguments.js";
 import { ValidationError } from "../errors.js";
 import type { JournalOptions } from "../journal/types.js";
-import { checkChoice, checkInteger, checkOptions, checkStrings } from "../model/arguments.js";
 import type { OpenOptions } from "./types.js";
 
 export type Settings = Required<Omit<OpenOptions, "journal">> & {

@@ -1,5 +1,5 @@
+import { checkInteger, checkOptions, show } from "../arguments.js";
 import { ValidationError } from "../errors.js";
-import { checkInteger, checkOptions, show } from "../model/arguments.js";
 import { fromCell, toCell } from "../model/codecs.js";
 import { encodeValue } from "../model/column.js";
 import { generateKey } from "../model/keys.js";

@@ -1,6 +1,7 @@
 // Writes of one row. Rows go between these functions in stored form, and `toRow` decodes the last.
+
+import { show } from "../arguments.js";
 import { ConflictError, ForeignKeyError } from "../errors.js";
-import { show } from "../model/arguments.js";
 import { type Column, decodeValue } from "../model/column.js";
 import { sameJsonText } from "../model/json.js";
 import type { AnyRow } from "../model/projection.js";

@@ -1,5 +1,5 @@
+import { checkInteger, checkOptions, checkStrings, isObject } from "../arguments.js";
 import { LimitError, ValidationError } from "../errors.js";
-import { checkInteger, checkOptions, checkStrings, isObject } from "../model/arguments.js";
 import type { Column } from "../model/column.js";
 import { MaxDetail } from "../model/limits.js";
 import type { AnyRow } from "../model/projection.js";

@@ -1,10 +1,10 @@
+import { checkChoice, checkFunction, checkOptions, checkStrings } from "../arguments.js";
 import { ClosedError } from "../errors.js";
 import { Changes } from "../journal/changes.js";
 import { Feed } from "../journal/feed.js";
 import { Retention } from "../journal/retention.js";
 import type { Watch, WatchOptions } from "../journal/types.js";
 import { Watcher } from "../journal/watcher.js";
-import { checkChoice, checkFunction, checkOptions, checkStrings } from "../model/arguments.js";
 import type { Model } from "../model/types.js";
 import type { Pool } from "../pool/pool.js";
 import { closedError } from "../pool/session.js";

@@ -1,6 +1,6 @@
 import { AsyncLocalStorage } from "node:async_hooks";
+import { checkFunction, isThenable } from "../arguments.js";
 import { BusyError, ClosedError } from "../errors.js";
-import { checkFunction, isThenable } from "../model/arguments.js";
 import { allOrNothing } from "../pool/pool.js";
 import type { Session } from "../pool/session.js";
 import type { Committer, Unit } from "./committer.js";

@@ -1,9 +1,9 @@
+import { checkChoice, checkInteger, checkOptions, show } from "../arguments.js";
 import { ValidationError } from "../errors.js";
 import type { Plan } from "../journal/start.js";
 import type { Subject } from "../journal/subject.js";
 import type { Watch, WatchOptions } from "../journal/types.js";
 import type { Watcher } from "../journal/watcher.js";
-import { checkChoice, checkInteger, checkOptions, show } from "../model/arguments.js";
 import { MaxDetail } from "../model/limits.js";
 import { matcher } from "../predicate/matcher.js";
 import { scan, toSelection } from "./select.js";

@@ -1,5 +1,5 @@
+import { checkOptions, show } from "../arguments.js";
 import { PredicateError, ValidationError } from "../errors.js";
-import { checkOptions, show } from "../model/arguments.js";
 import { encodeKey, encodeRow, requireLookup } from "../model/values.js";
 import type { Session } from "../pool/session.js";
 import { bind, bindOptional } from "../predicate/bind.js";

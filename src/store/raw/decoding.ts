@@ -1,6 +1,7 @@
 // Turns the rows of a raw query, in which every integer is a bigint, into what the caller asked for.
+
+import { isPlain, show } from "../../arguments.js";
 import { QueryError } from "../../errors.js";
-import { isPlain, show } from "../../model/arguments.js";
 import { codecs } from "../../model/codecs.js";
 import { Field } from "../../model/field.js";
 import { isModel } from "../../model/model.js";

@@ -1,5 +1,5 @@
+import { show } from "../../arguments.js";
 import { QueryError } from "../../errors.js";
-import { show } from "../../model/arguments.js";
 import { fold } from "../../model/sql-text.js";
 import type { Session } from "../../pool/session.js";
 import { readObjects } from "../schema/format.js";

@@ -1,5 +1,5 @@
+import { show } from "../../arguments.js";
 import { NotFoundError, QueryError, TooManyRowsError } from "../../errors.js";
-import { show } from "../../model/arguments.js";
 import type { Stored } from "../../model/sql-text.js";
 import { Spool } from "../../pool/spool.js";
 import type { Context, Reading } from "../reads.js";

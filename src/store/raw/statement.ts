@@ -1,6 +1,6 @@
 import { isDate, isUint8Array } from "node:util/types";
+import { isObject, isPlain, refusingAs, show } from "../../arguments.js";
 import { QueryError, SchemaError } from "../../errors.js";
-import { isObject, isPlain, refusingAs, show } from "../../model/arguments.js";
 import { type Codec, codecs, encode } from "../../model/codecs.js";
 import { isModel } from "../../model/model.js";
 import { quote, type Stored } from "../../model/sql-text.js";

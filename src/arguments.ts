@@ -1,5 +1,5 @@
 import { inspect } from "node:util";
-import { ValidationError } from "../errors.js";
+import { ValidationError } from "./errors.js";
 
 export type ErrorClass = new (message: string, options?: ErrorOptions) => Error;
 
