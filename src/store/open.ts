@@ -8,13 +8,13 @@ import { Pool } from "../pool/pool.js";
 import { retryWhileBusy } from "../pool/retry.js";
 import { driverCode } from "../pool/translate.js";
 import { sqlFunctions } from "../predicate/functions.js";
+import { migrate, verify } from "../schema/migrate.js";
+import { Tables } from "../schema/table.js";
 import { Emitter } from "./emitter.js";
 import { type Location, locate } from "./location.js";
 import { type Settings, toSettings } from "./options.js";
 import { reconcileDdl } from "./reconcile.js";
-import { migrate, verify } from "./schema/migrate.js";
 import { OpenStore } from "./store.js";
-import { Tables } from "./table.js";
 import type { OpenOptions, Store } from "./types.js";
 
 /**

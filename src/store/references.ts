@@ -1,6 +1,6 @@
 import { ForeignKeyError } from "../errors.js";
 import type { Session } from "../pool/session.js";
-import type { Table } from "./table.js";
+import type { Table } from "../schema/table.js";
 
 /** Runs the write of one row. It may run it twice. */
 export type Attempt = <T>(write: () => T) => T;

@@ -19,7 +19,7 @@ import type { Session } from "../pool/session.js";
 import type { Bound } from "../predicate/bind.js";
 import { matcher } from "../predicate/matcher.js";
 
-import { equalTo, notFound, type Table } from "./table.js";
+import { equalTo, notFound, type Table } from "../schema/table.js";
 
 export interface Upserted {
   readonly outcome: "created" | "updated" | "unchanged";

@@ -8,7 +8,7 @@ import type { Session } from "../pool/session.js";
 import { weigh } from "../pool/spool.js";
 import { type Bound, bindOptional } from "../predicate/bind.js";
 import { type Clause, compile, ROW } from "../predicate/compile.js";
-import type { Level, Table } from "./table.js";
+import type { Level, Table } from "../schema/table.js";
 
 export interface SortKey {
   readonly column: Column;

@@ -9,7 +9,7 @@ import type { AnyRow } from "../../model/projection.js";
 import type { Stored } from "../../model/sql-text.js";
 import type { FieldType } from "../../model/types.js";
 import type { ResultColumn, Session } from "../../pool/session.js";
-import type { Table, Tables } from "../table.js";
+import type { Table, Tables } from "../../schema/table.js";
 
 /** Given a result's columns, makes the decoder of its rows. */
 export type Decoding = (

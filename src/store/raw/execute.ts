@@ -2,7 +2,7 @@ import { show } from "../../arguments.js";
 import { QueryError } from "../../errors.js";
 import { fold } from "../../model/sql-text.js";
 import type { Session } from "../../pool/session.js";
-import { readObjects } from "../schema/format.js";
+import { readObjects } from "../../schema/format.js";
 import { type RawStatement, running } from "./statement.js";
 import { nameAt, outerWords, targetOf } from "./tokens.js";
 

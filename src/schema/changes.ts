@@ -1,6 +1,6 @@
-import { type Column, isWritten } from "../../model/column.js";
-import { initialValue } from "../../model/ddl.js";
-import type { Shape } from "../../model/shape.js";
+import { type Column, isWritten } from "../model/column.js";
+import { initialValue } from "../model/ddl.js";
+import type { Shape } from "../model/shape.js";
 
 /** How a model in the file becomes the caller's model of that name. */
 export interface Change {

@@ -1,14 +1,14 @@
 // What a file says about itself. docs/storage.md describes the format.
-import { SchemaError, StorageError } from "../../errors.js";
-import { logDdl } from "../../journal/log.js";
-import { journalDdl, supportDdl } from "../../journal/triggers.js";
-import { indexDdl, type SchemaObject } from "../../model/ddl.js";
-import { fromDescription } from "../../model/description.js";
-import { labelIndexDdl } from "../../model/label-index.js";
-import type { Relations } from "../../model/relations.js";
-import type { Shape } from "../../model/shape.js";
-import { fold, quote } from "../../model/sql-text.js";
-import type { Session } from "../../pool/session.js";
+import { SchemaError, StorageError } from "../errors.js";
+import { logDdl } from "../journal/log.js";
+import { journalDdl, supportDdl } from "../journal/triggers.js";
+import { indexDdl, type SchemaObject } from "../model/ddl.js";
+import { fromDescription } from "../model/description.js";
+import { labelIndexDdl } from "../model/label-index.js";
+import type { Relations } from "../model/relations.js";
+import type { Shape } from "../model/shape.js";
+import { fold, quote } from "../model/sql-text.js";
+import type { Session } from "../pool/session.js";
 
 export const FORMAT = 1;
 

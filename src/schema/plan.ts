@@ -1,10 +1,10 @@
-import { SchemaError } from "../../errors.js";
-import type { SchemaObject } from "../../model/ddl.js";
-import { sameShape } from "../../model/description.js";
-import { Relations } from "../../model/relations.js";
-import type { Shape } from "../../model/shape.js";
-import { fold } from "../../model/sql-text.js";
-import type { Session } from "../../pool/session.js";
+import { SchemaError } from "../errors.js";
+import type { SchemaObject } from "../model/ddl.js";
+import { sameShape } from "../model/description.js";
+import { Relations } from "../model/relations.js";
+import type { Shape } from "../model/shape.js";
+import { fold } from "../model/sql-text.js";
+import type { Session } from "../pool/session.js";
 import { type Change, compare } from "./changes.js";
 import { brokenReferences, brokenRules } from "./checks.js";
 import { derivedDdl, type FileState, type Recorded, storeDdl } from "./format.js";

@@ -1,9 +1,9 @@
-import { SchemaError, StorageError } from "../../errors.js";
-import { sameShape } from "../../model/description.js";
-import type { Shape } from "../../model/shape.js";
-import { atOneMoment } from "../../pool/pool.js";
-import type { Session } from "../../pool/session.js";
-import type { Settings } from "../options.js";
+import { SchemaError, StorageError } from "../errors.js";
+import { sameShape } from "../model/description.js";
+import type { Shape } from "../model/shape.js";
+import { atOneMoment } from "../pool/pool.js";
+import type { Session } from "../pool/session.js";
+import type { Settings } from "../store/options.js";
 import { apply, dropEverything } from "./apply.js";
 import { type FileState, type Recorded, readFile } from "./format.js";
 import { isEmpty, type Plan, plan, refusal } from "./plan.js";

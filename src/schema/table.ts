@@ -18,7 +18,7 @@ import { quote, type Stored } from "../model/sql-text.js";
 import { describeLookup, type Lookup } from "../model/values.js";
 import type { Session } from "../pool/session.js";
 import { ROW } from "../predicate/compile.js";
-import { type Recorded, viewName } from "./schema/format.js";
+import { type Recorded, viewName } from "./format.js";
 
 /** The columns up to one detail level, in both forms in which they can be read. */
 export interface Level {

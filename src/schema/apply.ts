@@ -6,17 +6,17 @@ import {
   QueryError,
   SchemaError,
   ValidationError,
-} from "../../errors.js";
-import { head, markMigration, startLog } from "../../journal/log.js";
-import { startProbe } from "../../journal/triggers.js";
-import { columnList, isWritten } from "../../model/column.js";
-import { type SchemaObject, tableDdl } from "../../model/ddl.js";
-import { describe } from "../../model/description.js";
-import { fillLabelIndex, labelTable } from "../../model/label-index.js";
-import type { Relations } from "../../model/relations.js";
-import type { Shape } from "../../model/shape.js";
-import { fold, quote } from "../../model/sql-text.js";
-import type { Session } from "../../pool/session.js";
+} from "../errors.js";
+import { head, markMigration, startLog } from "../journal/log.js";
+import { startProbe } from "../journal/triggers.js";
+import { columnList, isWritten } from "../model/column.js";
+import { type SchemaObject, tableDdl } from "../model/ddl.js";
+import { describe } from "../model/description.js";
+import { fillLabelIndex, labelTable } from "../model/label-index.js";
+import type { Relations } from "../model/relations.js";
+import type { Shape } from "../model/shape.js";
+import { fold, quote } from "../model/sql-text.js";
+import type { Session } from "../pool/session.js";
 import { type Change, carried } from "./changes.js";
 import { derivedDdl, FORMAT, ownerOf, readObjects, storeDdl } from "./format.js";
 import { type Plan, refusal } from "./plan.js";

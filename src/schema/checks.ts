@@ -1,8 +1,8 @@
 // Finds, before anything is written, the rules of the new models that the stored rows break.
-import { type Column, isWritten } from "../../model/column.js";
-import type { Relations } from "../../model/relations.js";
-import type { Shape } from "../../model/shape.js";
-import type { Session } from "../../pool/session.js";
+import { type Column, isWritten } from "../model/column.js";
+import type { Relations } from "../model/relations.js";
+import type { Shape } from "../model/shape.js";
+import type { Session } from "../pool/session.js";
 import { type Change, carried } from "./changes.js";
 
 /** Computed columns exist only once the table is rebuilt, which is when SQLite checks them. */
