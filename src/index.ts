@@ -49,9 +49,9 @@ export {
 } from "./predicate/predicates.js";
 export { Selector } from "./predicate/selector.js";
 export type { Condition, FieldReference, LabelSelector, Predicate } from "./predicate/types.js";
+export { sql } from "./read/raw/statement.js";
+export type { Query } from "./read/raw/types.js";
 export { open } from "./store/open.js";
-export { sql } from "./store/raw/statement.js";
-export type { Query } from "./store/raw/types.js";
 export type {
   ListOptions,
   OpenOptions,

@@ -8,8 +8,8 @@ import type { Retention } from "../journal/retention.js";
 import type { Pool } from "../pool/pool.js";
 import { retryWhileBusy } from "../pool/retry.js";
 import type { Session } from "../pool/session.js";
+import type { Job } from "../write/writes.js";
 import type { Emitter } from "./emitter.js";
-import type { Job } from "./writes.js";
 
 interface Queued {
   readonly job: Job;

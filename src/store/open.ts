@@ -10,10 +10,10 @@ import { driverCode } from "../pool/translate.js";
 import { sqlFunctions } from "../predicate/functions.js";
 import { migrate, verify } from "../schema/migrate.js";
 import { Tables } from "../schema/table.js";
+import { reconcileDdl } from "../write/reconcile.js";
 import { Emitter } from "./emitter.js";
 import { type Location, locate } from "./location.js";
 import { type Settings, toSettings } from "./options.js";
-import { reconcileDdl } from "./reconcile.js";
 import { OpenStore } from "./store.js";
 import type { OpenOptions, Store } from "./types.js";
 

@@ -8,17 +8,17 @@ import { Watcher } from "../journal/watcher.js";
 import type { Model } from "../model/types.js";
 import type { Pool } from "../pool/pool.js";
 import { closedError } from "../pool/session.js";
+import { type Context, Reads } from "../read/reads.js";
 import type { Tables } from "../schema/table.js";
+import { Writes } from "../write/writes.js";
 import { Committer } from "./committer.js";
 import type { Emitter } from "./emitter.js";
 import type { Location } from "./location.js";
 import type { Settings } from "./options.js";
-import { type Context, Reads } from "./reads.js";
 import { Shutdown } from "./shutdown.js";
 import { OpenTx, type Tx } from "./transaction.js";
 import type { TransactionOptions } from "./types.js";
 import { planWatch, toWatch } from "./watching.js";
-import { Writes } from "./writes.js";
 
 export interface Parts {
   readonly location: Location;

@@ -3,9 +3,9 @@ import { checkFunction, isThenable } from "../arguments.js";
 import { BusyError, ClosedError } from "../errors.js";
 import { allOrNothing } from "../pool/pool.js";
 import type { Session } from "../pool/session.js";
+import type { Context } from "../read/reads.js";
+import { Writes } from "../write/writes.js";
 import type { Committer, Unit } from "./committer.js";
-import type { Context } from "./reads.js";
-import { Writes } from "./writes.js";
 
 /** One level of a transaction: the whole of it, or a nested one. */
 class Scope {

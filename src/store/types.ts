@@ -9,7 +9,7 @@ import type {
 import type { Detail } from "../model/tag-types.js";
 import type { Changes, Input, Key, Model, Patch, Row, ScalarName } from "../model/types.js";
 import type { Predicate } from "../predicate/types.js";
-import type { Params, Query, Statement } from "./raw/types.js";
+import type { Params, Query, Statement } from "../read/raw/types.js";
 
 // A row is a key and a patch, but generic code is told so only where `| Row<M>` says it.
 

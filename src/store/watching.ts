@@ -6,8 +6,8 @@ import type { Watch, WatchOptions } from "../journal/types.js";
 import type { Watcher } from "../journal/watcher.js";
 import { MaxDetail } from "../model/limits.js";
 import { matcher } from "../predicate/matcher.js";
+import { scan, toSelection } from "../read/select.js";
 import type { Table, Tables } from "../schema/table.js";
-import { scan, toSelection } from "./select.js";
 
 export function planWatch(tables: Tables, models: unknown, given?: WatchOptions): Plan {
   const options = checkOptions("A watch", given, ["snapshot", "predicate", "since", "signal"]);

@@ -5,10 +5,10 @@ import type { Session } from "../pool/session.js";
 import { weigh } from "../pool/spool.js";
 import type { Bound } from "../predicate/bind.js";
 import { type Clause, ROW } from "../predicate/compile.js";
+import { where } from "../read/select.js";
 import type { Table } from "../schema/table.js";
 import { inAnyOrder } from "./references.js";
 import { insertRow, upsertRow } from "./rows.js";
-import { where } from "./select.js";
 
 const CHUNK_ROWS = 500;
 const CHUNK_BYTES = 4 * 1024 * 1024;

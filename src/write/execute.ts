@@ -1,10 +1,10 @@
-import { show } from "../../arguments.js";
-import { QueryError } from "../../errors.js";
-import { fold } from "../../model/sql-text.js";
-import type { Session } from "../../pool/session.js";
-import { readObjects } from "../../schema/format.js";
-import { type RawStatement, running } from "./statement.js";
-import { nameAt, outerWords, targetOf } from "./tokens.js";
+import { show } from "../arguments.js";
+import { QueryError } from "../errors.js";
+import { fold } from "../model/sql-text.js";
+import type { Session } from "../pool/session.js";
+import { type RawStatement, running } from "../read/raw/statement.js";
+import { nameAt, outerWords, targetOf } from "../read/raw/tokens.js";
+import { readObjects } from "../schema/format.js";
 
 const WRITES = ["insert", "replace", "update", "delete", "with"];
 const DEFINITIONS = ["create", "drop", "alter", "analyze", "reindex"];

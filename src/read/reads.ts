@@ -4,11 +4,11 @@ import type { Session } from "../pool/session.js";
 import { type Scratch, Spool } from "../pool/spool.js";
 import { bindOptional } from "../predicate/bind.js";
 import { notFound, type Tables } from "../schema/table.js";
+import type { Page } from "../store/types.js";
 import { type PageArguments, page } from "./page.js";
 import { RawQuery } from "./raw/query.js";
 import { toStatement } from "./raw/statement.js";
 import { count, type ListArguments, list, repeatable, scan, toListSelection } from "./select.js";
-import type { Page } from "./types.js";
 
 /** What every operation on one store shares. */
 export interface Context {

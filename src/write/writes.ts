@@ -3,10 +3,10 @@ import { PredicateError, ValidationError } from "../errors.js";
 import { encodeKey, encodeRow, requireLookup } from "../model/values.js";
 import type { Session } from "../pool/session.js";
 import { bind, bindOptional } from "../predicate/bind.js";
+import { toStatement } from "../read/raw/statement.js";
+import { type Context, type Reading, Reads } from "../read/reads.js";
 import { deleteWhere, insertMany, updateWhere, upsertMany } from "./bulk.js";
-import { planExecute } from "./raw/execute.js";
-import { toStatement } from "./raw/statement.js";
-import { type Context, type Reading, Reads } from "./reads.js";
+import { planExecute } from "./execute.js";
 import { reconcile } from "./reconcile.js";
 import { deleteRow, insertRow, toRow, updateRow, upsertRow } from "./rows.js";
 
