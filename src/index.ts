@@ -51,13 +51,7 @@ export { Selector } from "./predicate/selector.js";
 export type { Condition, FieldReference, LabelSelector, Predicate } from "./predicate/types.js";
 export { sql } from "./read/raw/statement.js";
 export type { Query } from "./read/raw/types.js";
+export type { ListOptions, Page, View } from "./read/types.js";
 export { open } from "./store/open.js";
-export type {
-  ListOptions,
-  OpenOptions,
-  OpenTransaction,
-  Page,
-  Store,
-  Transaction,
-  View,
-} from "./store/types.js";
+export type { OpenOptions, OpenTransaction, Store, Transaction } from "./store/types.js";
+export type { Reconciled } from "./write/types.js";

@@ -1,20 +1,21 @@
+import type { Model } from "../model/types.js";
 import type { ChangeEvent, Handler, ParityEvent } from "./types.js";
 
-type Item = ChangeEvent | ParityEvent;
-type Step = IteratorResult<Item, undefined>;
+type Item<M extends Model> = ChangeEvent<M> | ParityEvent;
+type Step<M extends Model> = IteratorResult<Item<M>, undefined>;
 
-const DONE: Step = { done: true, value: undefined };
+const DONE = { done: true, value: undefined } as const;
 
 /** A watch as an async iterator. It holds one event at most: the handler waits for it to be taken. */
-export class Changes implements AsyncIterableIterator<Item, undefined> {
+export class Changes<M extends Model> implements AsyncIterableIterator<Item<M>, undefined> {
   readonly #stop: () => void;
-  readonly #takers: ((step: Step | Promise<Step>) => void)[] = [];
-  #offer: { readonly item: Item; readonly taken: () => void } | undefined;
+  readonly #takers: ((step: Step<M> | Promise<Step<M>>) => void)[] = [];
+  #offer: { readonly item: Item<M>; readonly taken: () => void } | undefined;
   #failure: Error | undefined;
   #ended = false;
 
-  constructor(watch: (handler: Handler) => () => void, signal: AbortSignal | undefined) {
-    const offer = (item: Item): Promise<void> | undefined => this.#put(item);
+  constructor(watch: (handler: Handler<M>) => () => void, signal: AbortSignal | undefined) {
+    const offer = (item: Item<M>): Promise<void> | undefined => this.#put(item);
     const abort = (): void => void this.return();
     this.#stop = watch({
       created: offer,
@@ -36,7 +37,7 @@ export class Changes implements AsyncIterableIterator<Item, undefined> {
     return this;
   }
 
-  async next(): Promise<Step> {
+  async next(): Promise<Step<M>> {
     const offer = this.#offer;
     if (offer) {
       this.#withdraw();
@@ -49,13 +50,13 @@ export class Changes implements AsyncIterableIterator<Item, undefined> {
     return DONE;
   }
 
-  async return(): Promise<Step> {
+  async return(): Promise<Step<M>> {
     this.#stop();
     this.#end();
     return DONE;
   }
 
-  #put(item: Item): Promise<void> | undefined {
+  #put(item: Item<M>): Promise<void> | undefined {
     const taker = this.#takers.shift();
     if (taker) return void taker({ done: false, value: item });
     return new Promise((taken) => {

@@ -8,8 +8,8 @@ import type { Stored } from "../model/sql-text.js";
 import type { Session } from "../pool/session.js";
 import type { Clause } from "../predicate/compile.js";
 import type { Table } from "../schema/table.js";
-import type { Page } from "../store/types.js";
 import { type SelectionOptions, type SortKey, select, toSelection } from "./select.js";
+import type { Page } from "./types.js";
 
 export interface PageArguments extends SelectionOptions {
   readonly limit?: unknown;

@@ -1,26 +1,20 @@
-import type { AnyRow } from "../model/projection.js";
+import type { Detail } from "../model/tag-types.js";
+import type { Key, Model, Row } from "../model/types.js";
 import { encodeKey } from "../model/values.js";
-import type { Session } from "../pool/session.js";
-import { type Scratch, Spool } from "../pool/spool.js";
+import { Spool } from "../pool/spool.js";
 import { bindOptional } from "../predicate/bind.js";
-import { notFound, type Tables } from "../schema/table.js";
-import type { Page } from "../store/types.js";
-import { type PageArguments, page } from "./page.js";
+import type { Predicate } from "../predicate/types.js";
+import { notFound } from "../schema/table.js";
+import type { Context, Reading } from "./context.js";
+import { page } from "./page.js";
 import { RawQuery } from "./raw/query.js";
 import { toStatement } from "./raw/statement.js";
-import { count, type ListArguments, list, repeatable, scan, toListSelection } from "./select.js";
-
-/** What every operation on one store shares. */
-export interface Context {
-  readonly tables: Tables;
-  readonly scratch: Scratch;
-}
-
-/** Runs `work` on the session that the caller reads from, or throws where that has ended. */
-export type Reading = <T>(work: (session: Session) => T) => T;
+import type { Params, Query, Statement } from "./raw/types.js";
+import { count, list, repeatable, scan, toListSelection } from "./select.js";
+import type { ListOptions, Page, PageOptions, View } from "./types.js";
 
 /** The reads of a store, a transaction and a read view, which differ only in their session. */
-export class Reads {
+export class Reads implements View {
   readonly #context: Context;
   readonly #reading: Reading;
 
@@ -29,47 +23,50 @@ export class Reads {
     this.#reading = reading;
   }
 
-  get(model: unknown, key: unknown): AnyRow | undefined {
+  get<M extends Model>(model: M, key: Key<M> | Row<M>): Row<M> | undefined {
     const table = this.#context.tables.of(model);
     const lookup = encodeKey(table.shape, key);
     const stored = this.#reading((session) => table.fetch(session, lookup));
-    return stored && table.whole.projection.build(stored, 0);
+    return stored && (table.whole.projection.build(stored, 0) as Row<M>);
   }
 
-  getOrThrow(model: unknown, key: unknown): AnyRow {
+  getOrThrow<M extends Model>(model: M, key: Key<M> | Row<M>): Row<M> {
     const row = this.get(model, key);
     if (row) return row;
     const table = this.#context.tables.of(model);
     throw notFound(table, encodeKey(table.shape, key), "Use get where a row may be missing.");
   }
 
-  list(model: unknown, options?: ListArguments): AnyRow[] {
+  list<M extends Model, D extends Detail>(model: M, options?: ListOptions<M, D>): Row<M, D>[] {
     const selection = toListSelection("list", this.#context.tables.of(model), options);
-    return this.#reading((session) => list(session, selection));
+    return this.#reading((session) => list(session, selection)) as Row<M, D>[];
   }
 
-  find(model: unknown, options?: ListArguments): Iterable<AnyRow> {
+  find<M extends Model, D extends Detail>(
+    model: M,
+    options?: ListOptions<M, D>,
+  ): Iterable<Row<M, D>> {
     const selection = toListSelection("find", this.#context.tables.of(model), options);
     const { build } = selection.level.projection;
     return repeatable(() =>
       this.#reading((session) =>
         new Spool(this.#context.scratch).fill(scan(session, selection)),
-      ).drain((row) => build(row, 0)),
+      ).drain((row) => build(row, 0) as Row<M, D>),
     );
   }
 
-  count(model: unknown, predicate?: unknown): number {
+  count<M extends Model>(model: M, predicate?: Predicate<M>): number {
     const table = this.#context.tables.of(model);
     const bound = bindOptional(table.shape, predicate);
     return this.#reading((session) => count(session, table, bound));
   }
 
-  page(model: unknown, options?: PageArguments): Page<AnyRow> {
+  page<M extends Model, D extends Detail>(model: M, options?: PageOptions<M, D>): Page<Row<M, D>> {
     const table = this.#context.tables.of(model);
-    return this.#reading((session) => page(session, table, options));
+    return this.#reading((session) => page(session, table, options)) as Page<Row<M, D>>;
   }
 
-  query(statement: unknown, params?: unknown): RawQuery {
+  query<T>(statement: Statement, params?: Params): Query<T> {
     return new RawQuery(this.#context, this.#reading, toStatement(statement, params));
   }
 }

@@ -3,10 +3,15 @@ import { sameShape } from "../model/description.js";
 import type { Shape } from "../model/shape.js";
 import { atOneMoment } from "../pool/pool.js";
 import type { Session } from "../pool/session.js";
-import type { Settings } from "../store/options.js";
 import { apply, dropEverything } from "./apply.js";
 import { type FileState, type Recorded, readFile } from "./format.js";
 import { isEmpty, type Plan, plan, refusal } from "./plan.js";
+
+/** What the caller agrees to lose. */
+export interface Consent {
+  readonly reset: boolean | "on-mismatch";
+  readonly drop: readonly string[];
+}
 
 type Models = ReadonlyMap<string, Recorded>;
 
@@ -36,7 +41,7 @@ export function verify(session: Session, shapes: readonly Shape[] = []): Models 
 export function migrate(
   session: Session,
   shapes: readonly Shape[] | undefined,
-  { reset, drop }: Settings,
+  { reset, drop }: Consent,
 ): Models {
   const planFor = (file: FileState): Plan => plan(session, file, shapes ?? [], new Set(drop));
   /** Nothing, where the way is to start empty. */

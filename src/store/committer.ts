@@ -52,9 +52,9 @@ export class Committer {
   ) {}
 
   /** Runs a job in its turn, and resolves once it is committed. */
-  submit(job: Job): Promise<unknown> {
+  submit<T>(job: Job<T>): Promise<T> {
     return new Promise((resolve, reject) => {
-      const queued = { job, resolve, reject };
+      const queued = { job, resolve: resolve as Queued["resolve"], reject };
       const now = performance.now();
       const open = job.single ? this.#group : undefined;
       if (open && open.members.length < LARGEST_GROUP && now - open.since < GROUP_OPEN_MS) {

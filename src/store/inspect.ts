@@ -1,5 +1,5 @@
 // What the command line needs to know of a store beyond its public interface.
-import type { View } from "./types.js";
+import type { View } from "../read/types.js";
 
 export { type Column, decodeValue } from "../model/column.js";
 

@@ -79,7 +79,7 @@ async function connect(
     const tables = new Tables(recorded, new Relations(all));
     const named = Object.fromEntries((shapes ?? all).map(({ name, model }) => [name, model]));
     const models = Object.freeze(Object.setPrototypeOf(named, null));
-    return new OpenStore({ location, settings, pool, emitter, tables, models }) as unknown as Store;
+    return new OpenStore({ location, settings, pool, emitter, tables, models });
   } catch (error) {
     pool.close();
     throw error;

@@ -3,12 +3,14 @@ import { ClosedError } from "../errors.js";
 import { Changes } from "../journal/changes.js";
 import { Feed } from "../journal/feed.js";
 import { Retention } from "../journal/retention.js";
-import type { Watch, WatchOptions } from "../journal/types.js";
+import type { ChangeEvent, Handler, ParityEvent, Watch, WatchOptions } from "../journal/types.js";
 import { Watcher } from "../journal/watcher.js";
 import type { Model } from "../model/types.js";
 import type { Pool } from "../pool/pool.js";
 import { closedError } from "../pool/session.js";
-import { type Context, Reads } from "../read/reads.js";
+import type { Context } from "../read/context.js";
+import { Reads } from "../read/reads.js";
+import type { View } from "../read/types.js";
 import type { Tables } from "../schema/table.js";
 import { Writes } from "../write/writes.js";
 import { Committer } from "./committer.js";
@@ -16,8 +18,8 @@ import type { Emitter } from "./emitter.js";
 import type { Location } from "./location.js";
 import type { Settings } from "./options.js";
 import { Shutdown } from "./shutdown.js";
-import { OpenTx, type Tx } from "./transaction.js";
-import type { TransactionOptions } from "./types.js";
+import { OpenTx } from "./transaction.js";
+import type { Store, StoreEvents, Transaction, TransactionOptions } from "./types.js";
 import { planWatch, toWatch } from "./watching.js";
 
 export interface Parts {
@@ -29,8 +31,7 @@ export interface Parts {
   readonly models: Readonly<Record<string, Model>>;
 }
 
-/** The `Store` of types.ts, which gives its methods their types and their documentation. */
-export class OpenStore extends Writes {
+export class OpenStore extends Writes<true> implements Store {
   readonly models: Parts["models"];
   readonly #parts: Parts;
   readonly #context: Context;
@@ -65,7 +66,7 @@ export class OpenStore extends Writes {
     return this.#feed.refresh();
   }
 
-  async read(work: (view: Reads) => unknown): Promise<unknown> {
+  async read<T>(work: (view: View) => T): Promise<Awaited<T>> {
     checkFunction("The argument of read", work);
     this.#admit();
     const { pool } = this.#parts;
@@ -90,28 +91,38 @@ export class OpenStore extends Writes {
     return new OpenTx(this.#context, this.#committer, await this.#committer.begin(), labels);
   }
 
-  async transaction(work: (tx: Tx) => unknown, options?: TransactionOptions): Promise<unknown> {
+  async transaction<T>(
+    work: (tx: Transaction) => T,
+    options?: TransactionOptions,
+  ): Promise<Awaited<T>> {
     checkFunction("The argument of transaction", work);
     return OpenTx.run(await this.begin(options), work);
   }
 
-  watch(models: unknown, handler: unknown, options?: WatchOptions): Watch {
+  watch<M extends Model>(
+    models: M | readonly M[],
+    handler: Handler<M> | ((event: ChangeEvent<M>) => unknown),
+    options?: WatchOptions<M>,
+  ): Watch {
     if (this.#closing) throw closedError();
     return toWatch(
       new Watcher(this.#feed, handler, planWatch(this.#parts.tables, models, options)),
     );
   }
 
-  changes(models: unknown, options?: WatchOptions): Changes {
-    return new Changes((handler) => this.watch(models, handler, options).end, options?.signal);
+  changes<M extends Model>(
+    models: M | readonly M[],
+    options?: WatchOptions<M>,
+  ): AsyncIterableIterator<ChangeEvent<M> | ParityEvent> {
+    return new Changes<M>((handler) => this.watch(models, handler, options).end, options?.signal);
   }
 
-  on(event: unknown, listener: unknown): this {
+  on<Name extends keyof StoreEvents>(event: Name, listener: StoreEvents[Name]): this {
     this.#parts.emitter.set("on", event, listener);
     return this;
   }
 
-  off(event: unknown, listener: unknown): this {
+  off<Name extends keyof StoreEvents>(event: Name, listener: StoreEvents[Name]): this {
     this.#parts.emitter.set("off", event, listener);
     return this;
   }

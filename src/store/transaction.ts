@@ -3,9 +3,10 @@ import { checkFunction, isThenable } from "../arguments.js";
 import { BusyError, ClosedError } from "../errors.js";
 import { allOrNothing } from "../pool/pool.js";
 import type { Session } from "../pool/session.js";
-import type { Context } from "../read/reads.js";
+import type { Context } from "../read/context.js";
 import { Writes } from "../write/writes.js";
 import type { Committer, Unit } from "./committer.js";
+import type { OpenTransaction, Transaction } from "./types.js";
 
 /** One level of a transaction: the whole of it, or a nested one. */
 class Scope {
@@ -74,7 +75,7 @@ class Scope {
   }
 }
 
-export class Tx extends Writes {
+export class Tx extends Writes<false> implements Transaction {
   readonly #context: Context;
   readonly #scope: Scope;
 
@@ -92,7 +93,7 @@ export class Tx extends Writes {
     this.#scope = scope;
   }
 
-  transaction(work: (tx: Tx) => unknown): unknown {
+  transaction<T>(work: (tx: Transaction) => T): T {
     checkFunction("The argument of transaction", work);
     const parent = this.#scope.innermost();
     let depth = 0;
@@ -102,7 +103,7 @@ export class Tx extends Writes {
     const scope = new Scope(parent.session, parent);
     parent.child = scope;
 
-    const keep = (result: unknown): unknown => {
+    const keep = <Result>(result: Result): Result => {
       scope.checkSettled();
       scope.use((session) => session.run(`RELEASE ${savepoint}`));
       scope.end();
@@ -120,14 +121,16 @@ export class Tx extends Writes {
 
     try {
       const result = scope.current.run(scope, work, new Tx(this.#context, scope));
-      return isThenable(result) ? Promise.resolve(result).then(keep).catch(undo) : keep(result);
+      return isThenable(result)
+        ? (Promise.resolve(result).then(keep).catch(undo) as T)
+        : keep(result);
     } catch (error) {
       return undo(error);
     }
   }
 }
 
-export class OpenTx extends Tx {
+export class OpenTx extends Tx implements OpenTransaction {
   readonly #scope: Scope;
   readonly #inner: Tx;
   readonly #committer: Committer;
@@ -143,7 +146,7 @@ export class OpenTx extends Tx {
   }
 
   /** Commits where `work` returns. `work` gets a transaction that it cannot commit by itself. */
-  static async run(tx: OpenTx, work: (tx: Tx) => unknown): Promise<unknown> {
+  static async run<T>(tx: OpenTx, work: (tx: Transaction) => T): Promise<Awaited<T>> {
     try {
       const result = await work(tx.#inner);
       tx.commit();

@@ -6,12 +6,9 @@ import type {
   Watch,
   WatchOptions,
 } from "../journal/types.js";
-import type { Detail } from "../model/tag-types.js";
-import type { Changes, Input, Key, Model, Patch, Row, ScalarName } from "../model/types.js";
-import type { Predicate } from "../predicate/types.js";
-import type { Params, Query, Statement } from "../read/raw/types.js";
-
-// A row is a key and a patch, but generic code is told so only where `| Row<M>` says it.
+import type { Model } from "../model/types.js";
+import type { View } from "../read/types.js";
+import type { Writer } from "../write/types.js";
 
 /** The options of `open`. */
 export interface OpenOptions {
@@ -30,115 +27,8 @@ export interface OpenOptions {
   readonly journal?: JournalOptions;
 }
 
-interface Selection<M extends Model, D extends Detail> {
-  readonly predicate?: Predicate<M>;
-  /** Field names, each with `-` before it for descending order. The primary key breaks ties. */
-  readonly sort?: readonly (ScalarName<M> | `-${ScalarName<M>}`)[];
-  /** Fields above this level are left out. Default: 0. */
-  readonly detail?: D;
-}
-
-/** The options of `list` and `find`. */
-export interface ListOptions<M extends Model, D extends Detail = 0> extends Selection<M, D> {
-  /** Rows to skip, and the most rows to give. */
-  readonly page?: { readonly offset?: number; readonly limit?: number };
-}
-
-/** The options of `page`. */
-export interface PageOptions<M extends Model, D extends Detail = 0> extends Selection<M, D> {
-  /** The most rows in the page. Default: 100. */
-  readonly limit?: number;
-  /** The `next` of the page before. */
-  readonly after?: string;
-}
-
-/** What `page` returns. */
-export interface Page<Item> {
-  items: Item[];
-  /** Where the next page begins; `undefined` at the end. */
-  next: string | undefined;
-}
-
-/** How many rows `reconcile` changed. */
-export interface Reconciled {
-  created: number;
-  updated: number;
-  deleted: number;
-}
-
-/** The reads that a store, a transaction and a read view have in common. All are synchronous. */
-export interface View {
-  /** The whole row, or `undefined`. */
-  get<M extends Model>(model: M, key: Key<M> | Row<M>): Row<M> | undefined;
-  /** The whole row, or a `NotFoundError`. */
-  getOrThrow<M extends Model>(model: M, key: Key<M> | Row<M>): Row<M>;
-  /**
-   * The rows that match, in primary key order unless sorted otherwise.
-   * @example db.list(VM, { predicate: Gt("cpu", 2), sort: ["-cpu"], page: { limit: 10 } })
-   */
-  list<M extends Model, const D extends Detail = 0>(
-    model: M,
-    options?: ListOptions<M, D>,
-  ): Row<M, NoInfer<D>>[];
-  /** As `list`, in bounded memory. The rows are those of the call, whatever is written meanwhile. */
-  find<M extends Model, const D extends Detail = 0>(
-    model: M,
-    options?: ListOptions<M, D>,
-  ): Iterable<Row<M, NoInfer<D>>>;
-  /** How many rows match. */
-  count<M extends Model>(model: M, predicate?: Predicate<M>): number;
-  /** One page by keyset: rows that stay unchanged are neither skipped nor repeated. */
-  page<M extends Model, const D extends Detail = 0>(
-    model: M,
-    options?: PageOptions<M, D>,
-  ): Page<Row<M, NoInfer<D>>>;
-  /** Raw SQL that only reads. It runs when its rows are asked for. */
-  query<T = Record<string, unknown>>(statement: Statement, params?: Params): Query<T>;
-}
-
-type Outcome<T, Queued> = Queued extends true ? Promise<T> : T;
-
-/** The writes. A store queues them and returns promises; a transaction runs them at once. */
-interface Writes<Queued extends boolean> {
-  /** Returns the stored row. A duplicate is a `ConflictError`. */
-  insert<M extends Model>(model: M, row: Input<M>): Outcome<Row<M>, Queued>;
-  /**
-   * Changes the fields that `row` holds beside its key, and returns the stored row.
-   * A missing row is a `NotFoundError`, and one that fails `guard` a `ConflictError`.
-   */
-  update<M extends Model>(
-    model: M,
-    row: Patch<M> | Row<M>,
-    guard?: Predicate<M>,
-  ): Outcome<Row<M>, Queued>;
-  /** Inserts the row, or updates the one with its key. Returns the stored row. */
-  upsert<M extends Model>(model: M, row: Input<M>): Outcome<Row<M>, Queued>;
-  /** Deletes a row and what cascades from it. Returns whether there was one. */
-  delete<M extends Model>(model: M, key: Key<M> | Row<M>): Outcome<boolean, Queued>;
-  /** Inserts all the rows or none, and returns how many. */
-  insertMany<M extends Model>(model: M, rows: Iterable<Input<M>>): Outcome<number, Queued>;
-  /** Upserts all the rows or none, and returns how many changed. */
-  upsertMany<M extends Model>(model: M, rows: Iterable<Input<M>>): Outcome<number, Queued>;
-  /** Sets fields on the rows that match, and returns how many changed. */
-  updateWhere<M extends Model>(
-    model: M,
-    predicate: Predicate<M>,
-    changes: Changes<M>,
-  ): Outcome<number, Queued>;
-  /** Deletes the rows that match, and returns how many did. */
-  deleteWhere<M extends Model>(model: M, predicate: Predicate<M>): Outcome<number, Queued>;
-  /** Makes the table, or the part of it that matches, hold just `rows`, by deletes and upserts. */
-  reconcile<M extends Model>(
-    model: M,
-    rows: Iterable<Input<M>>,
-    options?: { readonly predicate?: Predicate<M> },
-  ): Outcome<Reconciled, Queued>;
-  /** One raw statement that writes. Watches see its changes like any other. */
-  execute(statement: Statement, params?: Params): Outcome<{ changes: number }, Queued>;
-}
-
 /** Reads and writes that commit together. It sees its own writes, and all of it is synchronous. */
-export interface Transaction extends View, Writes<false> {
+export interface Transaction extends View, Writer<false> {
   /** A nested transaction: where `work` throws or rejects, only its writes are undone. */
   transaction<T>(work: (tx: Transaction) => T): T;
 }
@@ -172,7 +62,7 @@ export interface StoreEvents {
 }
 
 /** An open store. Reads are synchronous and see what is committed; writes queue for the writer. */
-export interface Store extends View, Writes<true>, AsyncDisposable {
+export interface Store extends View, Writer<true>, AsyncDisposable {
   /** The models by name. */
   readonly models: Readonly<Record<string, Model>>;
   /** The position of the newest committed change, for a watch's `since`. */

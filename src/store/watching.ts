@@ -5,11 +5,16 @@ import type { Subject } from "../journal/subject.js";
 import type { Watch, WatchOptions } from "../journal/types.js";
 import type { Watcher } from "../journal/watcher.js";
 import { MaxDetail } from "../model/limits.js";
+import type { Model } from "../model/types.js";
 import { matcher } from "../predicate/matcher.js";
 import { scan, toSelection } from "../read/select.js";
 import type { Table, Tables } from "../schema/table.js";
 
-export function planWatch(tables: Tables, models: unknown, given?: WatchOptions): Plan {
+export function planWatch<M extends Model>(
+  tables: Tables,
+  models: M | readonly M[],
+  given?: WatchOptions<M>,
+): Plan {
   const options = checkOptions("A watch", given, ["snapshot", "predicate", "since", "signal"]);
   const { snapshot = true, predicate, since, signal } = options;
   if (signal !== undefined && !(signal instanceof AbortSignal)) {

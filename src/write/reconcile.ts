@@ -7,10 +7,10 @@ import type { Bound } from "../predicate/bind.js";
 import { ROW } from "../predicate/compile.js";
 import { where } from "../read/select.js";
 import type { Table } from "../schema/table.js";
-import type { Reconciled } from "../store/types.js";
 import { deleteMatching } from "./bulk.js";
 import { type Attempt, inAnyOrder } from "./references.js";
 import { byPrimaryKey, primaryKey, upsertRow } from "./rows.js";
+import type { Reconciled } from "./types.js";
 
 /** The keys that were given, and the rows that wait for a unique value. Both are on disk. */
 export const reconcileDdl = [

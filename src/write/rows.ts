@@ -4,9 +4,9 @@ import { show } from "../arguments.js";
 import { ConflictError, ForeignKeyError } from "../errors.js";
 import { type Column, decodeValue } from "../model/column.js";
 import { sameJsonText } from "../model/json.js";
-import type { AnyRow } from "../model/projection.js";
 import { uniqueGroups } from "../model/shape.js";
 import type { Stored } from "../model/sql-text.js";
+import type { Model, Row } from "../model/types.js";
 import {
   completeRow,
   describeLookup,
@@ -18,7 +18,6 @@ import {
 import type { Session } from "../pool/session.js";
 import type { Bound } from "../predicate/bind.js";
 import { matcher } from "../predicate/matcher.js";
-
 import { equalTo, notFound, type Table } from "../schema/table.js";
 
 export interface Upserted {
@@ -36,10 +35,10 @@ export function byPrimaryKey(table: Table, key: Stored): Lookup {
 }
 
 /** Decodes a row that was just written, reading it back only where SQLite derives part of it. */
-export function toRow(session: Session, table: Table, stored: Stored[]): AnyRow {
+export function toRow<M extends Model>(session: Session, table: Table, stored: Stored[]): Row<M> {
   const derived = table.written.length < stored.length;
   const current = derived && table.fetch(session, byPrimaryKey(table, primaryKey(table, stored)));
-  return table.whole.projection.build(current || stored, 0);
+  return table.whole.projection.build(current || stored, 0) as Row<M>;
 }
 
 export function insertRow(session: Session, table: Table, values: Values): Stored[] {

@@ -1,73 +1,84 @@
 import { checkOptions, show } from "../arguments.js";
 import { PredicateError, ValidationError } from "../errors.js";
+import type { Changes, Input, Key, Model, Patch, Row } from "../model/types.js";
 import { encodeKey, encodeRow, requireLookup } from "../model/values.js";
 import type { Session } from "../pool/session.js";
 import { bind, bindOptional } from "../predicate/bind.js";
+import type { Predicate } from "../predicate/types.js";
+import type { Context, Reading } from "../read/context.js";
 import { toStatement } from "../read/raw/statement.js";
-import { type Context, type Reading, Reads } from "../read/reads.js";
+import type { Params, Statement } from "../read/raw/types.js";
+import { Reads } from "../read/reads.js";
 import { deleteWhere, insertMany, updateWhere, upsertMany } from "./bulk.js";
 import { planExecute } from "./execute.js";
 import { reconcile } from "./reconcile.js";
 import { deleteRow, insertRow, toRow, updateRow, upsertRow } from "./rows.js";
+import type { Outcome, Reconciled, Writer } from "./types.js";
 
 /** A write whose arguments have been checked and copied, waiting for the writer. */
-export interface Job {
+export interface Job<T = unknown> {
   /** It writes with one statement and can be run twice, so it needs no savepoint and can share a commit. */
   readonly single: boolean;
   /** That statement depends on no read, so by itself it needs no transaction around it. */
   readonly blind?: boolean;
-  readonly run: (session: Session) => unknown;
+  readonly run: (session: Session) => T;
 }
 
 /** Makes the job and runs it: at once in a transaction, and in its turn on a store. */
-export type Writing = (plan: () => Job) => unknown;
+export type Writing<Queued> = <T>(plan: () => Job<T>) => Outcome<T, Queued>;
 
-const single = (run: Job["run"]): Job => ({ single: true, run });
-const compound = (run: Job["run"]): Job => ({ single: false, run });
+const single = <T>(run: Job<T>["run"]): Job<T> => ({ single: true, run });
+const compound = <T>(run: Job<T>["run"]): Job<T> => ({ single: false, run });
 
 /** The writes of a store and a transaction, which differ only in when a job runs. */
-export class Writes extends Reads {
+export class Writes<Queued extends boolean> extends Reads implements Writer<Queued> {
   readonly #context: Context;
-  readonly #writing: Writing;
+  readonly #writing: Writing<Queued>;
 
-  constructor(context: Context, reading: Reading, writing: Writing) {
+  constructor(context: Context, reading: Reading, writing: Writing<Queued>) {
     super(context, reading);
     this.#context = context;
     this.#writing = writing;
   }
 
-  insert(model: unknown, row: unknown): unknown {
+  insert<M extends Model>(model: M, row: Input<M>): Outcome<Row<M>, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const values = encodeRow(table.shape, row);
       return single((session) => {
         table.checkCurrent(session);
-        return toRow(session, table, insertRow(session, table, values));
+        return toRow<M>(session, table, insertRow(session, table, values));
       });
     });
   }
 
-  update(model: unknown, row: unknown, guard?: unknown): unknown {
+  update<M extends Model>(
+    model: M,
+    row: Patch<M> | Row<M>,
+    guard?: Predicate<M>,
+  ): Outcome<Row<M>, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const values = encodeRow(table.shape, row);
       const lookup = requireLookup(table.shape, values);
       const bound = bindOptional(table.shape, guard);
       return single((session) =>
-        toRow(session, table, updateRow(session, table, lookup, values, bound)),
+        toRow<M>(session, table, updateRow(session, table, lookup, values, bound)),
       );
     });
   }
 
-  upsert(model: unknown, row: unknown): unknown {
+  upsert<M extends Model>(model: M, row: Input<M>): Outcome<Row<M>, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const values = encodeRow(table.shape, row);
-      return single((session) => toRow(session, table, upsertRow(session, table, values).stored));
+      return single((session) =>
+        toRow<M>(session, table, upsertRow(session, table, values).stored),
+      );
     });
   }
 
-  delete(model: unknown, key: unknown): unknown {
+  delete<M extends Model>(model: M, key: Key<M> | Row<M>): Outcome<boolean, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const lookup = encodeKey(table.shape, key);
@@ -75,7 +86,7 @@ export class Writes extends Reads {
     });
   }
 
-  insertMany(model: unknown, rows: unknown): unknown {
+  insertMany<M extends Model>(model: M, rows: Iterable<Input<M>>): Outcome<number, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       checkRows(rows);
@@ -83,7 +94,7 @@ export class Writes extends Reads {
     });
   }
 
-  upsertMany(model: unknown, rows: unknown): unknown {
+  upsertMany<M extends Model>(model: M, rows: Iterable<Input<M>>): Outcome<number, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       checkRows(rows);
@@ -91,7 +102,11 @@ export class Writes extends Reads {
     });
   }
 
-  updateWhere(model: unknown, predicate: unknown, changes: unknown): unknown {
+  updateWhere<M extends Model>(
+    model: M,
+    predicate: Predicate<M>,
+    changes: Changes<M>,
+  ): Outcome<number, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const bound = bind(table.shape, predicate);
@@ -100,7 +115,7 @@ export class Writes extends Reads {
     });
   }
 
-  deleteWhere(model: unknown, predicate: unknown): unknown {
+  deleteWhere<M extends Model>(model: M, predicate: Predicate<M>): Outcome<number, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const bound = bind(table.shape, predicate);
@@ -108,7 +123,11 @@ export class Writes extends Reads {
     });
   }
 
-  reconcile(model: unknown, rows: unknown, given?: { readonly predicate?: unknown }): unknown {
+  reconcile<M extends Model>(
+    model: M,
+    rows: Iterable<Input<M>>,
+    given?: { readonly predicate?: Predicate<M> },
+  ): Outcome<Reconciled, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       checkRows(rows);
@@ -123,7 +142,7 @@ export class Writes extends Reads {
     });
   }
 
-  execute(statement: unknown, params?: unknown): unknown {
+  execute(statement: Statement, params?: Params): Outcome<{ changes: number }, Queued> {
     return this.#writing(() => compound(planExecute(toStatement(statement, params))));
   }
 }

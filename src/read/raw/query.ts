@@ -1,13 +1,15 @@
 import { show } from "../../arguments.js";
 import { NotFoundError, QueryError, TooManyRowsError } from "../../errors.js";
 import type { Stored } from "../../model/sql-text.js";
+import type { FieldDefinition, Model, Row } from "../../model/types.js";
 import { Spool } from "../../pool/spool.js";
-import type { Context, Reading } from "../reads.js";
+import type { Context, Reading } from "../context.js";
 import { type Decoding, decodingAs, firstColumn, plainRows } from "./decoding.js";
 import { type RawStatement, running } from "./statement.js";
 import { nameAt, outerWords, targetOf } from "./tokens.js";
+import type { Decoded, Query } from "./types.js";
 
-type Decode = (row: Stored[]) => unknown;
+type Decode<T> = (row: Stored[]) => T;
 
 /** Pragmas that take an argument and still only report. */
 const REPORTS =
@@ -27,8 +29,7 @@ function onlyReads(sql: string): boolean {
   return REPORTS.test(name) || !(ACTIONS.test(name) || rest.includes("=") || rest.includes("("));
 }
 
-/** The `Query` of types.ts. */
-export class RawQuery {
+export class RawQuery<T> implements Query<T> {
   readonly #context: Context;
   readonly #reading: Reading;
   readonly #statement: RawStatement;
@@ -41,40 +42,44 @@ export class RawQuery {
     this.#decoding = decoding;
   }
 
-  pluck(): RawQuery {
+  pluck<Value>(): Query<Value> {
     return new RawQuery(this.#context, this.#reading, this.#statement, firstColumn);
   }
 
-  as(shape: unknown): RawQuery {
+  as<M extends Model>(model: M): Query<Row<M>>;
+  as<Parts extends Readonly<Record<string, Model | FieldDefinition>>>(
+    parts: Parts,
+  ): Query<Decoded<Parts>>;
+  as(shape: unknown): Query<unknown> {
     const decoding = decodingAs(this.#context.tables, shape);
     return new RawQuery(this.#context, this.#reading, this.#statement, decoding);
   }
 
-  all(): unknown[] {
+  all(): T[] {
     return this.#take(Infinity);
   }
 
-  first(): unknown {
+  first(): T | undefined {
     return this.#take(1)[0];
   }
 
-  one(): unknown {
+  one(): T {
     const rows = this.#take(2);
-    if (rows.length === 1) return rows[0];
+    if (rows.length === 1) return rows[0] as T;
     const query = `The query ${show(this.#statement.sql)}`;
     if (!rows.length)
       throw new NotFoundError(`${query} found no row. Use first where that can be.`);
     throw new TooManyRowsError(`${query} found more than one row. Narrow it, or use first or all.`);
   }
 
-  [Symbol.iterator](): Iterator<unknown> {
+  [Symbol.iterator](): Iterator<T> {
     const [spool, decode] = this.#run((rows) =>
       new Spool<Stored[]>(this.#context.scratch).fill(rows),
     );
     return spool.drain(decode);
   }
 
-  #take(most: number): unknown[] {
+  #take(most: number): T[] {
     const [taken, decode] = this.#run((rows) => {
       const some: Stored[][] = [];
       for (const row of rows) if (some.push(row) === most) break;
@@ -83,7 +88,7 @@ export class RawQuery {
     return taken.map(decode);
   }
 
-  #run<T>(collect: (rows: Iterable<Stored[]>) => T): [T, Decode] {
+  #run<Rows>(collect: (rows: Iterable<Stored[]>) => Rows): [Rows, Decode<T>] {
     const { sql, params } = this.#statement;
     return this.#reading((session) => {
       const [rows, columns] = running(this.#statement, () => {
@@ -95,7 +100,7 @@ export class RawQuery {
         // Columns are asked for last, as SQLite prepares a statement anew after a schema change.
         return [collect(session.iterate(sql, params, "exact")), session.resultColumns(sql)];
       });
-      return [rows, this.#decoding(columns ?? [], session)];
+      return [rows, this.#decoding(columns ?? [], session) as Decode<T>];
     });
   }
 }

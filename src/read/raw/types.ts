@@ -9,7 +9,7 @@ export type Statement =
 /** The values for a string statement's `?` marks, or for its `:named` ones. */
 export type Params = readonly unknown[] | Readonly<Record<string, unknown>>;
 
-type Decoded<Parts> = Flat<{
+export type Decoded<Parts> = Flat<{
   -readonly [K in keyof Parts]: Parts[K] extends Model ? Row<Parts[K]> : ValueOf<Parts[K]>;
 }>;
 
