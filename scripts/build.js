@@ -1,19 +1,18 @@
-// Compiles the package. `require` loads the same ES modules as `import`, so that there is one copy
-// of each class; only the declarations are repeated, for projects that compile to CommonJS.
+// Compiles the package twice: as ES modules, and as CommonJS for hosts that cannot require those.
+// Where Node or a bundler can, the conditions in package.json give `require` the ES modules too,
+// so that a program has one copy of each class.
 import { spawnSync } from "node:child_process";
 import { chmodSync, rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
 
-function compile(...options) {
+function compile(project) {
   const tsc = createRequire(import.meta.url).resolve("typescript/bin/tsc");
-  const command = [tsc, "--project", "tsconfig.build.json", ...options];
-  const { status } = spawnSync(process.execPath, command, { stdio: "inherit" });
+  const { status } = spawnSync(process.execPath, [tsc, "--project", project], { stdio: "inherit" });
   if (status !== 0) process.exit(status ?? 1);
 }
 
 rmSync("dist", { recursive: true, force: true });
-compile();
-compile("--emitDeclarationOnly", "--noCheck", "--outDir", "dist/cjs");
+compile("tsconfig.build.json");
+compile("tsconfig.cjs.json");
 writeFileSync("dist/cjs/package.json", '{ "type": "commonjs" }\n');
-writeFileSync("dist/cjs/index.js", 'module.exports = require("../index.js");\n');
 chmodSync("dist/cli/main.js", 0o755);

@@ -1,4 +1,5 @@
 import { inspect } from "node:util";
+import { isNativeError } from "node:util/types";
 import { ValidationError } from "./errors.js";
 
 export type ErrorClass = new (message: string, options?: ErrorOptions) => Error;
@@ -33,6 +34,11 @@ export function isPlain(value: unknown): value is Record<string, unknown> {
     prototype === null ||
     Object.getPrototypeOf(prototype) === null
   );
+}
+
+/** An error from any realm. Under Jest, those of Node and of the driver are of another. */
+export function isError(value: unknown): value is Error {
+  return value instanceof Error || isNativeError(value);
 }
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {

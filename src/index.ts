@@ -29,7 +29,8 @@ export { ddl } from "./model/ddl.js";
 export { bool, bytes, date, int, int64, json, labels, real, text } from "./model/field.js";
 export { MaxDetail } from "./model/limits.js";
 export { model } from "./model/model.js";
-export type { FieldDefinition, Input, Key, Model, Patch, Row } from "./model/types.js";
+export type { Detail } from "./model/tag-types.js";
+export type { FieldDefinition, Fields, Input, Key, Model, Patch, Row } from "./model/types.js";
 export {
   And,
   Eq,
@@ -48,7 +49,13 @@ export {
   StartsWith,
 } from "./predicate/predicates.js";
 export { Selector } from "./predicate/selector.js";
-export type { Condition, FieldReference, LabelSelector, Predicate } from "./predicate/types.js";
+export type {
+  Condition,
+  FieldReference,
+  LabelSelector,
+  Offers,
+  Predicate,
+} from "./predicate/types.js";
 export { sql } from "./read/raw/statement.js";
 export type { Query } from "./read/raw/types.js";
 export type { ListOptions, Page, View } from "./read/types.js";

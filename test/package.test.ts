@@ -1,46 +1,8 @@
-import { cpSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
-import { dirname, join, posix } from "node:path";
+import { existsSync, readdirSync, readFileSync } from "node:fs";
+import { join, posix } from "node:path";
 import { expect, test } from "vitest";
-import { finish, folder, root } from "./support/harness.js";
-
-const manifest = JSON.parse(readFileSync(join(root, "package.json"), "utf8"));
-
-/** A project outside the checkout that has the package, its dependencies and Node's types alone. */
-function project(files) {
-  const place = folder();
-  for (const name of ["package.json", ...manifest.files]) {
-    cpSync(join(root, name), join(place, "node_modules/modelwatch", name), { recursive: true });
-  }
-  for (const name of [...Object.keys(manifest.dependencies), "@types/node"]) {
-    mkdirSync(dirname(join(place, "node_modules", name)), { recursive: true });
-    symlinkSync(join(root, "node_modules", name), join(place, "node_modules", name), "junction");
-  }
-  for (const [name, text] of Object.entries(files)) writeFileSync(join(place, name), text);
-  return { cwd: place };
-}
-
-const TSC = [
-  join(root, "node_modules/typescript/bin/tsc"),
-  ..."--strict --declaration --target es2022 --types node".split(" "),
-];
-
-test("import and require give the same classes, and both compile strictly with library checks on", async () => {
-  const body = `
-    import { Eq, json, model, ModelwatchError, open, type Store, text } from "modelwatch";
-    export const Host = model("Host", { id: text("pk"), tags: json<string[]>("d1").default([]) });
-    export const one = Eq("id", "a");
-    export const rows = (db: Store) => [db.list(Host), db.page(Host), db.query("").as({ Host })];
-    export const Base = ModelwatchError;
-    open(":memory:", [Host]).then((db) => db.close().then(() => console.log("closed")));`;
-  const place = project({
-    "required.cts": body,
-    "imported.mts": `${body}\nimport other from "./required.cjs"; console.log(other.Base === Base);`,
-  });
-  expect((await finish([...TSC, "--module", "node16", "imported.mts"], place)).stdout).toBe("");
-  expect((await finish(["imported.mjs"], place)).lines).toEqual(["true", "closed", "closed"]);
-  const command = join("node_modules/modelwatch", manifest.bin.modelwatch);
-  expect((await finish([command, "--help"], place)).stdout).toContain("Usage: modelwatch");
-});
+import { finish, root } from "./support/harness.js";
+import { project, TSC } from "./support/project.js";
 
 test("the samples of the README and docs compile, run, and print what their comments say", async () => {
   // The samples of one page are one program.
@@ -67,13 +29,13 @@ test("the samples of the README and docs compile, run, and print what their comm
 });
 
 test("each folder of the source imports only what the layout allows", () => {
+  const layers = "model predicate pool journal schema read write store controller".split(" ");
   const allowed = {
-    model: [],
-    predicate: ["model"],
+    ...Object.fromEntries(layers.map((name, at) => [name, layers.slice(0, at)])),
     pool: ["better-sqlite3"],
-    journal: ["model", "predicate", "pool"],
-    store: ["model", "predicate", "pool", "journal"],
-    cli: ["store", "index.js"],
+    kubernetes: layers,
+    nats: layers,
+    cli: ["store", "kubernetes", "index.js"],
   };
   const watched = new Set([...Object.keys(allowed), ...Object.values(allowed).flat()]);
   const files = readdirSync(join(root, "src"), { recursive: true }).map((it) =>
@@ -89,4 +51,29 @@ test("each folder of the source imports only what the layout allows", () => {
         .map((it) => `${path} imports ${it}`);
     });
   expect(faults).toEqual([]);
+});
+
+test("the links of the README and docs lead to files that the package has", () => {
+  const installed = join(project({}).cwd, "node_modules/modelwatch");
+  const pages = ["README.md", ...readdirSync(join(root, "docs")).map((name) => `docs/${name}`)];
+  const read = (page) => readFileSync(join(root, page), "utf8");
+  const anchors = (page) =>
+    read(page)
+      .match(/(?<=^#+ ).*/gm)
+      .map((title) =>
+        title
+          .toLowerCase()
+          .replace(/[^\w -]/g, "")
+          .replaceAll(" ", "-"),
+      );
+  const links = pages.flatMap((page) =>
+    (read(page).match(/(?<=\]\()(?!https?:)[^)]+/g) ?? []).map((link) => [page, link]),
+  );
+  expect(links.length).toBeGreaterThan(10);
+  const broken = links.filter(([page, link]) => {
+    const [path, anchor] = link.split("#");
+    const target = path ? posix.join(posix.dirname(page), path) : page;
+    return !existsSync(join(installed, target)) || (anchor && !anchors(target).includes(anchor));
+  });
+  expect(broken).toEqual([]);
 });

@@ -100,6 +100,18 @@ test.each([
   expect(db.count(Person)).toBe(3);
 });
 
+test("Like takes U+FFFD, U+FFFE and U+FFFF for one character, whichever SQLite runs it", async () => {
+  const db = await store([Item]);
+  const since = db.position;
+  await db.insertMany(
+    Item,
+    ["a\ufffd", "\ufffe", "\uffffb", "c", null].map((note) => ({ note })),
+  );
+  const predicate = Like("note", "%\uffff%");
+  expect(ids(db.list(Item, { predicate }))).toEqual([1, 2, 3]);
+  expect(await record(db, Item, { since, predicate }).all()).toHaveLength(3);
+});
+
 test("labels cannot be matched on a model that has none", async () => {
   const db = await people();
   expect(() => db.count(Host, Match({ a: "1" }))).toThrow(/Host has no labels/);

@@ -1,3 +1,4 @@
+import { isUint8Array } from "node:util/types";
 import type { Column } from "../model/column.js";
 import { freezeJson } from "../model/json.js";
 import type { AnyRow, Image, Projection } from "../model/projection.js";
@@ -70,7 +71,7 @@ export class EventMaker {
     const copy = { ...row };
     for (const { name } of this.#unfreezable) {
       const value = row[name] as Date | Uint8Array | null;
-      if (value) copy[name] = value instanceof Uint8Array ? value.slice() : new Date(value);
+      if (value) copy[name] = isUint8Array(value) ? value.slice() : new Date(value);
     }
     return Object.freeze(copy);
   }

@@ -1,5 +1,13 @@
 import type { AsyncLocalStorage } from "node:async_hooks";
-import { checkFunction, checkOptions, isObject, isPlain, isThenable, show } from "../arguments.js";
+import {
+  checkFunction,
+  checkOptions,
+  isError,
+  isObject,
+  isPlain,
+  isThenable,
+  show,
+} from "../arguments.js";
 import { ValidationError } from "../errors.js";
 import type { ChangeEvent, Handler } from "./types.js";
 
@@ -60,7 +68,7 @@ export class Listener {
 }
 
 export function toError(thrown: unknown): Error {
-  return thrown instanceof Error ? thrown : new Error(`Thrown: ${show(thrown)}`, { cause: thrown });
+  return isError(thrown) ? thrown : new Error(`Thrown: ${show(thrown)}`, { cause: thrown });
 }
 
 function toHandler(given: unknown): Handler {

@@ -154,7 +154,7 @@ export function encode(codec: Codec, value: unknown, at: string): Stored {
 
 /** The cell of a stored value, for the places where JavaScript writes one. */
 export function toCell(codec: Codec, stored: Stored): unknown {
-  if (stored instanceof Uint8Array) return hex(stored);
+  if (isUint8Array(stored)) return hex(stored);
   if (typeof stored === "bigint") return String(stored);
   return codec.document ? JSON.parse(stored as string) : stored;
 }

@@ -1,3 +1,5 @@
+import { isUint8Array } from "node:util/types";
+
 /** A value as SQLite holds it. */
 export type Stored = string | number | bigint | Uint8Array | null;
 
@@ -12,7 +14,7 @@ export function hex(bytes: Uint8Array): string {
 /** For DDL, which cannot bind. Everywhere else values are parameters. */
 export function literal(value: Stored): string {
   if (value === null) return "NULL";
-  if (value instanceof Uint8Array) return `x'${hex(value)}'`;
+  if (isUint8Array(value)) return `x'${hex(value)}'`;
   if (typeof value === "bigint" || Number.isSafeInteger(value)) return String(value);
   if (typeof value === "number") return value.toExponential();
   if (value.includes("\0")) return `CAST(${literal(Buffer.from(value))} AS TEXT)`;

@@ -24,6 +24,7 @@ export interface FieldDefinition<Value = unknown, Traits extends string = string
   was(name: string): FieldDefinition<Value, Traits>;
 }
 
+/** A model's fields, by name. */
 export type Fields = Readonly<Record<string, FieldDefinition>>;
 
 /** What `model()` returns. Without type arguments, any model. */

@@ -1,6 +1,7 @@
+import { isUint8Array } from "node:util/types";
 import Database from "better-sqlite3";
 import { ClosedError } from "../errors.js";
-import { translate } from "./translate.js";
+import { translate, translateOpening } from "./translate.js";
 
 /** Positional values, or one object of named ones. */
 export type Params = readonly unknown[];
@@ -56,7 +57,7 @@ export class Session {
     try {
       this.#db = new Database(path, { readonly, timeout: busyTimeout });
     } catch (error) {
-      throw translate(error, path);
+      throw translateOpening(error, path);
     }
     for (const [name, body] of Object.entries(functions)) {
       this.#db.function(name, { deterministic: true, directOnly: true }, body as () => unknown);
@@ -168,7 +169,7 @@ export class Session {
 /** The driver takes named parameters as an argument of their own, not inside the array. */
 function bindable(params: Params): Params {
   const [first] = params;
-  const named = typeof first === "object" && first !== null && !(first instanceof Uint8Array);
+  const named = typeof first === "object" && first !== null && !isUint8Array(first);
   return named ? (first as Params) : params;
 }
 

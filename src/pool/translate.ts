@@ -1,4 +1,3 @@
-import Database from "better-sqlite3";
 import {
   BusyError,
   ConflictError,
@@ -21,15 +20,35 @@ const STORAGE_REMEDIES: Readonly<Record<string, string>> = {
 
 /** The driver's code behind one of our errors, such as `SQLITE_CORRUPT`. */
 export function driverCode(error: unknown): string | undefined {
-  const cause = error instanceof ModelwatchError ? error.cause : undefined;
-  return cause instanceof Database.SqliteError ? cause.code : undefined;
+  return error instanceof ModelwatchError ? sqliteCode(error.cause) : undefined;
+}
+
+/** Not by class: a driver that is loaded twice, as Jest does, throws the first copy's errors. */
+function sqliteCode(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | null | undefined)?.code;
+  return typeof code === "string" && code.startsWith("SQLITE_") ? code : undefined;
+}
+
+/** The driver loads its native part at the first connection, so that is where a lack of it shows. */
+export function translateOpening(cause: unknown, path: string): ModelwatchError {
+  if (sqliteCode(cause)) return translate(cause, path);
+  const [reason = ""] = String((cause as Error).message).split("\n", 1);
+  if (reason.includes("directory does not exist")) {
+    return new StorageError(`Cannot use ${path}: its folder is gone. Create it.`, { cause });
+  }
+  return new StorageError(
+    `The native binary of better-sqlite3 is missing, or was built for another Node (${reason}). ` +
+      "Package managers may skip the script that builds it. With pnpm, run pnpm approve-builds; " +
+      "otherwise run npm rebuild better-sqlite3. A bundler must leave better-sqlite3 external.",
+    { cause },
+  );
 }
 
 /** Every driver error leaves the pool through here. */
 export function translate(cause: unknown, path: string): ModelwatchError {
   if (cause instanceof ModelwatchError) return cause;
   const { message } = cause as Error;
-  const code = cause instanceof Database.SqliteError ? cause.code : "SQLITE_ERROR";
+  const code = sqliteCode(cause) ?? "SQLITE_ERROR";
   const [, kind = "", detail] = code.split("_");
   const options = { cause };
 
@@ -45,7 +64,7 @@ export function translate(cause: unknown, path: string): ModelwatchError {
     const remedy = STORAGE_REMEDIES[kind] ?? "Check the disk and the file.";
     return new StorageError(`Cannot use ${path}: ${message}. ${remedy}`, options);
   }
-  if (message.includes("too many levels of trigger recursion")) {
+  if (/too many levels of trigger recursion|triggers nested too deep/.test(message)) {
     return new LimitError(
       "A cascade goes over 998 levels deep. Delete the deepest rows first.",
       options,

@@ -1,9 +1,11 @@
+import { isUint8Array } from "node:util/types";
 import type { Column } from "../model/column.js";
 import { labelTable } from "../model/label-index.js";
 import type { Shape } from "../model/shape.js";
 import { chain, hex, quote, type Stored } from "../model/sql-text.js";
 import type { Bound } from "./bind.js";
 import { type Counter, chooseDriver } from "./driver.js";
+import { dependsOnVersion } from "./like.js";
 import type { LabelTerm } from "./node.js";
 
 export interface Clause {
@@ -77,6 +79,8 @@ class Compiler {
         return values.length < term.values.length ? `(${test} OR ${sql} IS NULL)` : test;
       }
       case "like":
+        if (dependsOnVersion(term.text))
+          return `_like(${term.column.sql}, ${this.#param(term.text)})`;
         return `${term.column.sql} LIKE ${this.#param(term.text)}`;
       case "startsWith": {
         // No UTF-8 text holds the byte 0xFF, so this bound is above all that has the prefix.
@@ -117,11 +121,11 @@ class Compiler {
     if (first === undefined) return "0";
     if (values.length === 1) return `${column} = ${this.#param(first)}`;
     const items = values.map((value) => {
-      if (value instanceof Uint8Array) return `"${hex(value)}"`;
+      if (isUint8Array(value)) return `"${hex(value)}"`;
       if (typeof value === "string") return JSON.stringify(value);
       return reals ? (value as number).toExponential() : String(value);
     });
-    const item = first instanceof Uint8Array ? "unhex(_item.atom)" : "_item.atom";
+    const item = isUint8Array(first) ? "unhex(_item.atom)" : "_item.atom";
     return `${column} IN (SELECT ${item} FROM json_each(${this.#param(`[${items.join()}]`)}) AS _item)`;
   }
 

@@ -1,4 +1,5 @@
 import { sameJson, sameJsonText } from "../model/json.js";
+import { likeTest } from "./like.js";
 
 export function hasMember(array: unknown, member: unknown): boolean {
   return Array.isArray(array) && array.some((item) => sameJson(item, member));
@@ -19,5 +20,7 @@ export const sqlFunctions = {
   _has: (array: string | null, member: string): number =>
     Number(array !== null && hasMember(JSON.parse(array), JSON.parse(member))),
   _same_json: (a: string | null, b: string | null): number => Number(sameJsonText(a, b)),
+  _like: (text: string | null, pattern: string): number =>
+    Number(text !== null && likeTest(pattern)(text)),
   _label_integer: labelInteger,
 };

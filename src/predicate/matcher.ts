@@ -1,8 +1,10 @@
+import { isUint8Array } from "node:util/types";
 import type { Column } from "../model/column.js";
 import type { AnyRow } from "../model/projection.js";
-import { fold, hex, type Stored } from "../model/sql-text.js";
+import { hex, type Stored } from "../model/sql-text.js";
 import type { Bound } from "./bind.js";
 import { hasMember, labelInteger } from "./functions.js";
+import { likeTest } from "./like.js";
 import type { Comparison, LabelTerm } from "./node.js";
 
 export type Matcher = (row: AnyRow) => boolean;
@@ -30,10 +32,8 @@ export function matcher(term: Bound): Matcher {
       const members = new Set(term.values.map(identity));
       return (row) => members.has(identity(stored(row, term.column)));
     }
-    case "like": {
-      const pattern = likeCharacters(term.text);
-      return textTest(term.column, (text) => like(likeCharacters(text), pattern));
-    }
+    case "like":
+      return textTest(term.column, likeTest(term.text));
     case "startsWith":
       return textTest(term.column, (text) => text.startsWith(term.text));
     case "has": {
@@ -57,7 +57,7 @@ function stored(row: AnyRow, { name, type }: Column): Stored {
 }
 
 function identity(value: Stored): unknown {
-  return value instanceof Uint8Array ? hex(value) : value;
+  return isUint8Array(value) ? hex(value) : value;
 }
 
 function holds(a: Stored, is: Comparison, b: Stored): boolean {
@@ -68,7 +68,7 @@ function holds(a: Stored, is: Comparison, b: Stored): boolean {
 
 function compare(a: NonNullable<Stored>, b: NonNullable<Stored>): number {
   if (a === b) return 0;
-  if (a instanceof Uint8Array) return Buffer.compare(a, b as Uint8Array);
+  if (isUint8Array(a)) return Buffer.compare(a, b as Uint8Array);
   if (typeof a === "string") return compareText(a, b as string);
   return Number(a > (b as number)) - Number(a < (b as number));
 }
@@ -82,32 +82,6 @@ function compareText(a: string, b: string): number {
 
 function textTest({ name }: Column, test: (text: string) => boolean): Matcher {
   return (row) => row[name] !== null && test(row[name] as string);
-}
-
-/** Text as SQLite's LIKE reads it: up to a NUL, with two noncharacters taken for U+FFFD. */
-function likeCharacters(text: string): string[] {
-  const [visible = ""] = text.split("\0", 1);
-  return [...fold(visible).replace(/[\ufffe\uffff]/g, "\ufffd")];
-}
-
-/** Goes back only to the latest `%`, so that no pattern takes exponential time. */
-function like(text: readonly string[], pattern: readonly string[]): boolean {
-  let next = 0;
-  let retry: { next: number; at: number } | undefined;
-  for (let at = 0; at < text.length; ) {
-    if (pattern[next] === "%") {
-      retry = { next: ++next, at };
-    } else if (pattern[next] === "_" || pattern[next] === text[at]) {
-      next++;
-      at++;
-    } else if (retry) {
-      next = retry.next;
-      at = ++retry.at;
-    } else {
-      return false;
-    }
-  }
-  return pattern.slice(next).every((character) => character === "%");
 }
 
 function labelTest(term: LabelTerm): (value: string) => boolean {

@@ -38,23 +38,24 @@ type MemberOf<V> = unknown extends V
     ? Member
     : never;
 
-/** The idle condition makes the compiler's messages show the members, and not this name. */
-type Offers<M extends Model> = [M] extends [unknown]
-  ?
-      | {
-          [K in StoredName<M>]: K extends ScalarName<M>
-            ? Compares<K, Value<M, K> | null | FieldReference<Holding<M, Family<Value<M, K>>>>>
-            : Compares<K, null> | Contains<K, MemberOf<Value<M, K>>>;
-        }[StoredName<M>]
-      | Searches<Holding<M, string>>
-      | ([With<M, "labels">] extends [never] ? never : NeedsLabels)
-  : never;
+/** What a model lets a predicate ask of it. Generic code that combines predicates names this. */
+export type Offers<M extends Model> =
+  IsLoose<M> extends true
+    ? unknown
+    :
+        | {
+            [K in StoredName<M>]: K extends ScalarName<M>
+              ? Compares<K, Value<M, K> | null | FieldReference<Holding<M, Family<Value<M, K>>>>>
+              : Compares<K, null> | Contains<K, MemberOf<Value<M, K>>>;
+          }[StoredName<M>]
+        | Searches<Holding<M, string>>
+        | ([With<M, "labels">] extends [never] ? never : NeedsLabels);
 
 /**
  * A predicate that fits a model.
  * @example const terms: Predicate<typeof VM>[] = [Gt("cpu", 2)];
  */
-export type Predicate<M extends Model> = Condition<IsLoose<M> extends true ? unknown : Offers<M>>;
+export type Predicate<M extends Model> = Condition<Offers<M>>;
 
 /** A predicate that fits each of a union of models. */
 export type SharedPredicate<M extends Model> = (

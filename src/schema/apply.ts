@@ -1,5 +1,6 @@
 // Carries out a plan, inside a transaction and with foreign keys off. No trigger fires: a table
 // is only ever dropped or copied while it has none.
+import { isError } from "../arguments.js";
 import {
   ConflictError,
   DefinitionError,
@@ -149,7 +150,7 @@ function checking(session: Session, shape: Shape, work: () => void): void {
       (it) => error instanceof it,
     );
     const { cause } = error as Error;
-    if (!refused || !(cause instanceof Error)) throw error;
+    if (!refused || !isError(cause)) throw error;
     const problem = `${shape.name} cannot take its new shape: ${cause.message}. Correct that first.`;
     throw refusal(session.path, [problem], cause);
   }

@@ -1,5 +1,6 @@
 // Turns the rows of a raw query, in which every integer is a bigint, into what the caller asked for.
 
+import { isUint8Array } from "node:util/types";
 import { isPlain, show } from "../../arguments.js";
 import { QueryError } from "../../errors.js";
 import { codecs } from "../../model/codecs.js";
@@ -26,7 +27,7 @@ interface Slot {
 }
 
 function plain(value: Stored): Stored {
-  if (value instanceof Uint8Array) return new Uint8Array(value);
+  if (isUint8Array(value)) return new Uint8Array(value);
   return typeof value === "bigint" && Number.isSafeInteger(Number(value)) ? Number(value) : value;
 }
 
@@ -154,7 +155,7 @@ function convert(type: FieldType, stored: NonNullable<Stored>): unknown {
   if (type === "date") return Number.isInteger(value) ? new Date(value as number) : undefined;
   if (type === "json" || type === "labels") return parse(value);
   if (type === "text") return typeof value === "string" ? value : undefined;
-  if (type === "bytes") return value instanceof Uint8Array ? value : undefined;
+  if (type === "bytes") return isUint8Array(value) ? value : undefined;
   return (type === "int" ? Number.isSafeInteger : Number.isFinite)(value) ? value : undefined;
 }
 

@@ -1,5 +1,5 @@
 import { isDate, isUint8Array } from "node:util/types";
-import { isObject, isPlain, refusingAs, show } from "../../arguments.js";
+import { isError, isObject, isPlain, refusingAs, show } from "../../arguments.js";
 import { QueryError, SchemaError } from "../../errors.js";
 import { type Codec, codecs, encode } from "../../model/codecs.js";
 import { isModel } from "../../model/model.js";
@@ -121,7 +121,7 @@ export function running<T>({ sql }: RawStatement, work: () => T): T {
     const fromDriver =
       error instanceof QueryError || (error instanceof SchemaError && driverCode(error));
     const { cause } = error as Error;
-    if (!fromDriver || !(cause instanceof Error)) throw error;
+    if (!fromDriver || !isError(cause)) throw error;
     throw new QueryError(`${cause.message}. Check the statement ${show(sql)}.`, { cause });
   }
 }

@@ -1,4 +1,4 @@
-import type { FieldDefinition, Flat, Model, Row, ValueOf } from "../../model/types.js";
+import type { FieldDefinition, Model, Row } from "../../model/types.js";
 
 /** Raw SQL: a string, a `sql` template, or a query compiled by Kysely or Drizzle. */
 export type Statement =
@@ -9,9 +9,14 @@ export type Statement =
 /** The values for a string statement's `?` marks, or for its `:named` ones. */
 export type Params = readonly unknown[] | Readonly<Record<string, unknown>>;
 
-export type Decoded<Parts> = Flat<{
-  -readonly [K in keyof Parts]: Parts[K] extends Model ? Row<Parts[K]> : ValueOf<Parts[K]>;
-}>;
+/** Spelled out with exported types alone, so that a generic caller's declarations can name it. */
+export type Decoded<Parts> = {
+  -readonly [K in keyof Parts]: Parts[K] extends Model
+    ? Row<Parts[K]>
+    : Parts[K] extends FieldDefinition<infer Value>
+      ? Value
+      : never;
+} & {};
 
 /** A raw query. It runs each time that rows are asked for, and iterates in bounded memory. */
 export interface Query<T> extends Iterable<T> {
