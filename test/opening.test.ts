@@ -131,9 +131,9 @@ test.each([
   ],
   [
     "is of a newer format",
-    (path) => outside(path, (it) => it.exec("update _modelwatch set format = 2")),
+    (path) => outside(path, (it) => it.exec("update _modelwatch set format = 3")),
     SchemaError,
-    /format 2.*Upgrade/,
+    /format 3.*Upgrade/,
   ],
 ])("a file that %s is refused by name, and left as it was", async (_, spoil, Refusal, message) => {
   const path = await closedStore();

@@ -38,9 +38,9 @@ test("a watch resumes after a restart, with its backlog and their labels before 
   expect(await resume(db, db.position)).toEqual(["parity"]);
   const resumed = record(db, Item, { since: watch.position });
   await db.insert(Item, {});
-  expect((await resumed.all()).map((event) => [event.id - id, event.labels])).toEqual([
-    [2, ["late"]],
-    [3, []],
+  expect((await resumed.all()).map((event) => [event.id, event.labels])).toEqual([
+    [id + 2, ["late"]],
+    [db.position, []],
   ]);
 });
 

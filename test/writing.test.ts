@@ -208,9 +208,9 @@ test("bulk writes take any iterable when their turn comes, and are all or nothin
       { id: 8, n: "x" },
     ]),
   ).rejects.toThrow(/Item.n must be.*index 1/);
-  await expect(db.insertMany(Item, (async function* () {})())).rejects.toThrow(
-    /synchronous iterable/,
-  );
+  await expect(
+    db.transaction((tx) => tx.insertMany(Item, (async function* () {})())),
+  ).rejects.toThrow(/synchronous iterable/);
   expect(await db.upsertMany(Item, [{ id: 1 }, { id: 2, n: 1 }, { id: 4 }])).toBe(2);
   expect(await summary()).toEqual([
     "created 1",

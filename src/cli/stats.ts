@@ -10,7 +10,7 @@ export function stats(file: string): Promise<void> {
         toText(it.name),
         String(view.count(it)),
       ]);
-      const { floor, head } = journalRange(view);
+      const { floor, head, entries } = journalRange(db);
       const path = realpathSync(file);
       return print([
         ...aligned([["MODEL", "ROWS"], ...counts]),
@@ -18,7 +18,7 @@ export function stats(file: string): Promise<void> {
         ...aligned([
           ["file", size(path)],
           ["WAL", size(`${path}-wal`)],
-          ["journal", `${head - floor} entries, positions ${floor} to ${head}`],
+          ["journal", `${entries} entries, positions ${floor} to ${head}`],
         ]),
       ]);
     }),

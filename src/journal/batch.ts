@@ -1,8 +1,9 @@
-import { CompactedError, SchemaError, StorageError } from "../errors.js";
+import { CompactedError, SchemaError } from "../errors.js";
 import type { Session } from "../pool/session.js";
-import { NO_LABELS } from "./events.js";
-import { floor } from "./log.js";
-import type { Subject } from "./subject.js";
+import { Apart, damaged } from "./apart.js";
+import { ACTIONS } from "./entry.js";
+import { type EventMaker, NO_LABELS } from "./events.js";
+import type { Log } from "./log.js";
 import type { ChangeEvent } from "./types.js";
 
 /** The events of some models in one stretch of the journal. */
@@ -10,6 +11,8 @@ export interface Batch {
   readonly events: readonly ChangeEvent[];
   /** The position at which the stretch ends. */
   readonly end: number;
+  /** The size of the text that the events were made from. */
+  readonly bytes: number;
   /** Why a watch cannot go on past `end`. */
   readonly barrier?: Error;
 }
@@ -17,8 +20,8 @@ export interface Batch {
 const MOST_ENTRIES = 1000;
 /** V8 puts a string much longer than this in its large-object space, and then parses it slower. */
 const MOST_BYTES = 100_000;
-
-const ACTIONS = ["created", "updated", "deleted", "migrated"] as const;
+/** Of values that are held apart. */
+const MOST_FETCHED_BYTES = 400_000;
 
 export function compacted(position: number, reason: string): CompactedError {
   return new CompactedError(
@@ -27,71 +30,97 @@ export function compacted(position: number, reason: string): CompactedError {
   );
 }
 
-export const TRIMMED = "the changes after it have been trimmed, or the file has been reset";
+export const TRIMMED = "changes after it have been trimmed";
+export const REWOUND =
+  "the file has been reset or restored, has lost its last commits, or is another file";
 
 /** Reads the entries of one set of models, a batch at a time and each as one JSON text. */
 export class BatchReader {
-  /** The same for all readers of the same models. */
+  /** The same for all readers of the same fields of the same models. */
   readonly key: string;
-  readonly #subjects: readonly Subject[];
-  readonly #kinds: readonly string[];
-  readonly #measure: string;
-  readonly #select: string;
+  readonly kinds: readonly string[];
+  #queries: { readonly log: Log; readonly measure: string; readonly select: string } | undefined;
   /** How many entries are likely to fit a batch. */
   #stride = MOST_ENTRIES;
 
-  constructor(subjects: readonly Subject[]) {
-    this.#subjects = subjects;
-    this.#kinds = subjects.map(({ events }) => events.kind);
-    this.key = JSON.stringify(this.#kinds.toSorted());
-
-    const range = `FROM _journal WHERE id > ? AND id <= ? AND kind IN (${subjects.map(() => "?")})`;
-    const kind = subjects.map((_, index) => `WHEN ? THEN '${index}'`).join(" ");
-    const action = ACTIONS.map((name, index) => `WHEN '${name}' THEN '${index}'`).join(" ");
-    const entry = `concat_ws(',', id - ?, CASE kind ${kind} END, CASE action ${action} END, row, prior)`;
-    this.#measure = `SELECT total(octet_length(row)) + total(octet_length(prior)) ${range}`;
-    this.#select = `SELECT concat('[', group_concat(entry), ']') FROM (SELECT ${entry} AS entry ${range} ORDER BY id)`;
+  constructor(private readonly makers: readonly EventMaker[]) {
+    this.kinds = makers.map(({ kind }) => kind);
+    this.key = JSON.stringify(makers.map(({ key }) => key).sort());
   }
 
-  /** Reads on from `after`, no further than `until`. */
-  read(session: Session, after: number, until: number): Batch {
-    const end = this.#findEnd(session, after, until);
+  /** Reads on from `after`, no further than `until`. The session must hold one moment. */
+  read(session: Session, log: Log, after: number, until: number): Batch {
+    const { kinds } = this;
+    if (log.lacks(session, kinds, after)) throw compacted(after, TRIMMED);
+    const { measure, select } = this.#queriesFor(log);
+    const [end, entries] = this.#findEnd(session, measure, after, until);
     const labelsOf = readLabels(session, after, end);
-    const kinds = this.#kinds;
-    const text = session.value<string>(this.#select, [
-      BigInt(after),
-      ...kinds,
-      after,
-      end,
-      ...kinds,
-    ]);
-    // The floor only rises. If it is low enough now, nothing was missing from the reads above.
-    if (floor(session) > after) throw compacted(after, TRIMMED);
+    const text = session.value<string>(select, [BigInt(after), ...kinds, after, end, ...kinds]);
 
     const cells = parse(text, session.path);
+    const apart = new Apart(session);
     const events: ChangeEvent[] = [];
+    const endingAt = (last: number, barrier?: Error): Batch => ({
+      events,
+      end: last,
+      bytes: text.length + apart.bytes,
+      barrier,
+    });
     for (let at = 0; at < cells.length; ) {
       const id = after + (cells[at++] as number);
-      const maker = (this.#subjects[cells[at++] as number] as Subject).events;
-      const action = ACTIONS[cells[at++] as 0 | 1 | 2 | 3];
-      if (action === "migrated")
-        return { events, end: id - 1, barrier: migrated(maker.kind, session.path) };
-      events.push(maker.fromJournal(id, action, labelsOf(id), cells, at));
-      at += action === "updated" ? 2 * maker.width : maker.width;
+      const maker = this.makers[cells[at++] as number] as EventMaker;
+      const code = cells[at++] as number;
+      if (ACTIONS[code] === "migrated") return endingAt(id - 1, migrated(maker.kind, session.path));
+      const event = maker.fromJournal(id, code, labelsOf(id), cells, at, apart);
+      events.push(event);
+      at += event.action === "updated" ? 2 * maker.width : maker.width;
+      if (apart.bytes > MOST_FETCHED_BYTES) {
+        this.#stride = events.length;
+        return endingAt(id);
+      }
     }
-    return { events, end };
+    this.#stride = Math.min(this.#stride, fitting(entries, apart.bytes, MOST_FETCHED_BYTES));
+    return endingAt(end);
   }
 
-  #findEnd(session: Session, after: number, until: number): number {
+  #queriesFor(log: Log): { readonly measure: string; readonly select: string } {
+    if (this.#queries?.log === log) return this.#queries;
+    const range = `FROM ${log.entries} WHERE id > ? AND id <= ?`;
+    const watched = `kind IN (${this.kinds.map(() => "?")})`;
+    const kind = this.kinds.map((_, index) => `WHEN ? THEN '${index}'`).join(" ");
+    const action = ACTIONS.map((name, index) => `WHEN '${name}' THEN '${index}'`).reverse();
+    const entry = `concat_ws(',', id - ?, CASE kind ${kind} END, CASE action ${action.join(" ")} END, row, prior)`;
+    const bytes = `iif(${watched}, octet_length(row) + ifnull(octet_length(prior), 0), 0)`;
+    this.#queries = {
+      log,
+      measure:
+        "SELECT max(id), count(*), total(bytes) " +
+        `FROM (SELECT id, ${bytes} AS bytes ${range} ORDER BY id LIMIT CAST(? AS INTEGER))`,
+      select:
+        "SELECT concat('[', group_concat(entry), ']') " +
+        `FROM (SELECT ${entry} AS entry ${range} AND ${watched} ORDER BY id)`,
+    };
+    return this.#queries;
+  }
+
+  #findEnd(
+    session: Session,
+    measure: string,
+    after: number,
+    until: number,
+  ): [end: number, entries: number] {
     for (;;) {
-      const count = Math.min(this.#stride, until - after);
-      const bytes = session.value<number>(this.#measure, [after, after + count, ...this.#kinds]);
-      // Aiming a little low makes a second measurement rare.
-      const fitting = Math.floor((0.9 * count * MOST_BYTES) / (bytes + 1));
-      this.#stride = Math.max(1, Math.min(fitting, MOST_ENTRIES));
-      if (bytes <= MOST_BYTES || count === 1) return after + count;
+      const params = [...this.kinds, after, until, this.#stride];
+      const [end, entries, bytes] = session.row(measure, params) as [number | null, number, number];
+      this.#stride = fitting(entries, bytes, MOST_BYTES);
+      if (bytes <= MOST_BYTES || entries === 1) return [end ?? until, entries];
     }
   }
+}
+
+/** How many entries like these fit. Aiming a little low makes a second measurement rare. */
+function fitting(entries: number, bytes: number, most: number): number {
+  return Math.max(1, Math.min(Math.floor((0.9 * entries * most) / (bytes + 1)), MOST_ENTRIES));
 }
 
 function migrated(kind: string, path: string): SchemaError {
@@ -105,7 +134,7 @@ function parse(text: string, path: string): unknown[] {
   try {
     return JSON.parse(text);
   } catch (cause) {
-    throw new StorageError(`The journal of ${path} is damaged. Watch from a snapshot.`, { cause });
+    throw damaged(path, cause);
   }
 }
 

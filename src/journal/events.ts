@@ -1,84 +1,115 @@
 import { isUint8Array } from "node:util/types";
 import type { Column } from "../model/column.js";
 import { freezeJson } from "../model/json.js";
-import type { AnyRow, Image, Projection } from "../model/projection.js";
+import { type AnyRow, type Builder, image, type Place, project } from "../model/projection.js";
 import type { Shape } from "../model/shape.js";
 import type { Matcher } from "../predicate/matcher.js";
+import { type Apart, valueBefore } from "./apart.js";
+import { ACTIONS, mayBeApart } from "./entry.js";
 import type { ChangeEvent } from "./types.js";
 
 export const NO_LABELS: readonly string[] = Object.freeze([]);
 
-/** Makes the events of one model. They are frozen through, so that watches can share them. */
+const FIRST_CODE = ACTIONS.indexOf("+");
+
+/** A field whose value an entry may hold apart, with the query that finds it. */
+interface Loose extends Place {
+  readonly sql: string;
+}
+
+/** Makes events with some fields of one model. They are frozen through, so watches can share them. */
 export class EventMaker {
   readonly kind: string;
-  readonly #image: Image;
-  readonly #projection: Projection;
-  readonly #documents: readonly string[];
-  /** Dates and byte arrays cannot be frozen. */
-  readonly #unfreezable: readonly Column[];
-
-  constructor({ name, columns }: Shape, image: Image, projection: Projection) {
-    this.#projection = projection;
-    this.kind = name;
-    this.#image = image;
-    this.#documents = columns.filter((it) => it.codec.document).map((it) => it.name);
-    this.#unfreezable = columns.filter(({ type }) => type === "date" || type === "bytes");
-  }
-
+  /** The same for all makers of the same events. */
+  readonly key: string;
   /** How many cells a row takes in the journal. */
-  get width(): number {
-    return this.#image.width;
-  }
+  readonly width: number;
+  /** Dates and byte arrays cannot be frozen, so each watch needs its own. */
+  readonly shareable: boolean;
+  readonly #fromStored: Builder;
+  readonly #fromCells: Builder;
+  readonly #documents: readonly string[];
+  readonly #loose: readonly Loose[];
+  readonly #keyAt: (cells: unknown[], at: number) => unknown;
 
-  get shareable(): boolean {
-    return this.#unfreezable.length === 0;
+  /** `source` is what reads select the model's rows from. */
+  constructor(
+    shape: Shape,
+    source: string,
+    private readonly columns: readonly Column[],
+  ) {
+    const entry = image(shape.columns);
+    this.kind = shape.name;
+    this.key = [shape.name, ...columns.map(({ name }) => name)].join();
+    this.width = entry.width;
+    this.shareable = !columns.some(({ type }) => type === "date" || type === "bytes");
+    this.#fromStored = project(columns).build;
+    this.#fromCells = entry.builder(columns);
+    this.#documents = columns.filter((it) => it.codec.document).map((it) => it.name);
+    this.#loose = columns
+      .filter((column) => mayBeApart(shape, column))
+      .map((column) => ({ ...entry.place(column), sql: valueBefore(shape, source, column) }));
+    const keyOnly = entry.builder([shape.pk]);
+    this.#keyAt = (cells, at) => keyOnly(cells, at)[shape.pk.name];
   }
 
   fromSnapshot(stored: readonly unknown[]): ChangeEvent {
-    const model = this.#frozen(this.#projection.build(stored, 0));
+    const model = Object.freeze(this.#fromStored(stored, 0));
+    for (const name of this.#documents) freezeJson(model[name]);
     return Object.freeze({ id: 0, kind: this.kind, action: "created", model, labels: NO_LABELS });
   }
 
   /** `cells` holds the row from `at` on, and after it, for an update, the row before. */
   fromJournal(
     id: number,
-    action: ChangeEvent["action"],
+    code: number,
     labels: readonly string[],
     cells: unknown[],
     at: number,
+    apart: Apart,
   ): ChangeEvent {
     const { kind } = this;
-    const { build, width, firstDocument } = this.#image;
-    const row = this.#frozen(build(cells, at));
-    if (action !== "updated") return Object.freeze({ id, kind, action, model: row, labels });
-
-    for (let slot = at + firstDocument; slot < at + width; slot++) {
-      const changed = cells[slot + width] as unknown[];
-      cells[slot + width] = changed.length ? changed[0] : cells[slot];
+    const action = ACTIONS[code % FIRST_CODE] as ChangeEvent["action"];
+    // Format 1 has this row's documents bare.
+    for (const { slot, member } of code < FIRST_CODE ? this.#loose : []) {
+      if (member === undefined) cells[at + slot] = [cells[at + slot]];
     }
-    const model = this.#frozen(build(cells, at + width));
+    const row = this.#row(cells, at, action === "deleted" ? id : id + 1, apart);
+    if (action !== "updated") return Object.freeze({ id, kind, action, model: row, labels });
+    const model = this.#row(cells, at + this.width, id, apart);
     return Object.freeze({ id, kind, action, model, updated: row, labels });
   }
 
-  /** An event whose dates and bytes belong to one watch. */
+  /** The event with these fields alone, and with dates and bytes that belong to one watch. */
   copy(event: ChangeEvent): ChangeEvent {
     const model = this.#copyRow(event.model);
     if (event.action !== "updated") return Object.freeze({ ...event, model });
     return Object.freeze({ ...event, model, updated: this.#copyRow(event.updated) });
   }
 
-  #copyRow(row: AnyRow): AnyRow {
-    const copy = { ...row };
-    for (const { name } of this.#unfreezable) {
-      const value = row[name] as Date | Uint8Array | null;
-      if (value) copy[name] = isUint8Array(value) ? value.slice() : new Date(value);
+  /** The row as it was just before the entry `before`. It leaves the values in `cells`. */
+  #row(cells: unknown[], at: number, before: number, apart: Apart): AnyRow {
+    for (const { slot, member, sql } of this.#loose) {
+      const cell = cells[at + slot] as unknown[] | 0;
+      if (cell === 0) {
+        cells[at + slot] = apart.fetch(sql, true, this.#keyAt(cells, at), before);
+      } else if (member === undefined) {
+        cells[at + slot] = cell.length ? freezeJson(cell[0]) : cells[at + slot - this.width];
+      } else if (cell[member] === 0) {
+        cell[member] = apart.fetch(sql, false, this.#keyAt(cells, at), before);
+      }
     }
-    return Object.freeze(copy);
+    return Object.freeze(this.#fromCells(cells, at));
   }
 
-  #frozen(row: AnyRow): AnyRow {
-    for (const name of this.#documents) if (!Object.isFrozen(row[name])) freezeJson(row[name]);
-    return Object.freeze(row);
+  #copyRow(row: AnyRow): AnyRow {
+    const copy: AnyRow = {};
+    for (const { name, type } of this.columns) {
+      const value = row[name];
+      if (type === "date" && value) copy[name] = new Date(value as Date);
+      else copy[name] = type === "bytes" && isUint8Array(value) ? value.slice() : value;
+    }
+    return Object.freeze(copy);
   }
 }
 

@@ -1,39 +1,50 @@
-import { clearInterval, setImmediate, setInterval } from "node:timers";
-import type { Pool } from "../pool/pool.js";
-import type { Batch, BatchReader } from "./batch.js";
+import { clearInterval, setInterval } from "node:timers";
+import { atOneMoment, type Pool } from "../pool/pool.js";
+import type { Session } from "../pool/session.js";
+import { type Batch, type BatchReader, compacted, REWOUND } from "./batch.js";
 import type { Listener } from "./listener.js";
-import { head } from "./log.js";
+import { type Log, log, logOf, type Mark, readFormat } from "./log.js";
 
-/** A watch, as the feed sees it. */
+/** A watch, as the feed and a closing store see it. */
 export interface Follower {
+  readonly alive: boolean;
   /** The position from which it has yet to go on. */
   readonly cursor: number;
+  readonly kinds: readonly string[];
   readonly listener: Listener;
-  /** Whether it has calls to make, or to finish, before it is level with `position`. */
-  isBehind(position: number): boolean;
+  /** Resolves after its handler's `end`. */
+  readonly done: Promise<void>;
   wake(): void;
-  caughtUp(): Promise<void>;
-  /** Ends it, giving the reason where there is one, and resolves after its handler's `end`. */
-  stop(reason?: Error): Promise<void>;
-  /** As `stop`, without waiting for the call that is under way. */
+  /** Lets it go no further than `position`, and resolves once it is there or has ended. */
+  runTo(position: number): Promise<void>;
+  /** Ends it after the call that is under way, giving the reason where there is one. */
+  stop(reason?: Error): void;
+  /** Ends it at once. Where it is short of its last `runTo`, it gets the reason. */
   abandon(reason: Error): void;
 }
 
 const POLL_MS = 50;
-const CACHED_BATCHES = 32;
+const CACHE = { batches: 64, bytes: 8 * 1024 * 1024 };
 
-/** The feeds of this process that have live watches. */
+/** The feeds of this thread that have live watches. */
 const watched = new Set<Feed>();
 
 /** Tells the live watches of commits, and reads each batch once for all of them. */
 export class Feed {
-  readonly followers = new Set<Follower>();
+  /** The watches that have calls to make or to finish, ended ones included. */
+  readonly unfinished = new Set<Follower>();
   /** The newest position known to be committed. */
   head = 0;
+  schemaVersion: number | undefined;
+  log: Log = log;
+  readonly #live = new Set<Follower>();
   readonly #batches = new Map<string, Batch>();
+  #cachedBytes = 0;
   #batchesUsed = false;
+  #mark: Mark | undefined;
   #poll: NodeJS.Timeout | undefined;
-  #waking = false;
+  /** The watches that have nothing to do until the head moves. */
+  #sleepers: Follower[] = [];
 
   constructor(
     readonly pool: Pool,
@@ -42,47 +53,73 @@ export class Feed {
   ) {}
 
   add(follower: Follower): void {
-    this.followers.add(follower);
+    this.#live.add(follower);
+    this.unfinished.add(follower);
     watched.add(this);
     // Finds other processes' commits, and keeps this process alive.
     this.#poll ??= setInterval(() => this.#tick(), POLL_MS);
   }
 
   remove(follower: Follower): void {
-    this.followers.delete(follower);
-    if (this.followers.size) return;
+    this.#live.delete(follower);
+    this.#sleepers = this.#sleepers.filter((it) => it !== follower);
+    if (this.#live.size) return;
     watched.delete(this);
     clearInterval(this.#poll);
     this.#poll = undefined;
-    this.#batches.clear();
+    this.#forgetBatches();
   }
 
-  /** Wakes the watches on a later turn of the event loop, never on the writer's stack. */
-  advance(position: number): void {
-    if (position <= this.head) return;
-    this.head = position;
-    if (this.#waking || !this.followers.size) return;
-    this.#waking = true;
-    setImmediate(() => {
-      this.#waking = false;
-      for (const follower of this.followers) follower.wake();
-    });
+  wakeLater(follower: Follower): void {
+    this.#sleepers.push(follower);
+  }
+
+  advance(mark: Mark): void {
+    if (mark[0] <= this.head) return;
+    this.#mark = mark;
+    [this.head] = mark;
+    if (this.#sleepers.length) for (const follower of this.#sleepers.splice(0)) follower.wake();
+  }
+
+  /**
+   * The newest position, as a session that holds one moment sees it. Restoring a backup into the
+   * file changes its schema version, so only then can its history have become another.
+   */
+  observe(session: Session): number {
+    const version = session.value<number>("PRAGMA schema_version");
+    const changed = version !== this.schemaVersion;
+    if (changed) this.log = logOf(readFormat(session));
+    const mark = this.log.mark(session);
+    const doubtful = changed || mark[0] < this.head;
+    if (doubtful && this.#mark && !this.log.follows(session, this.#mark)) {
+      for (const follower of this.#live) follower.stop(compacted(follower.cursor, REWOUND));
+      this.head = 0;
+    }
+    this.schemaVersion = version;
+    this.advance(mark);
+    return mark[0];
+  }
+
+  /** Reads the file as it is now, with the newest position. */
+  look<T>(work: (session: Session, head: number) => T): T {
+    return this.pool.read((session) =>
+      atOneMoment(session, () => work(session, this.observe(session))),
+    );
   }
 
   /** The newest position in the file. */
   refresh(): number {
-    const position = this.pool.read(head);
+    const position = this.look((_, head) => head);
     this.pool.checkFile();
-    this.advance(position);
     return position;
   }
 
   /** The lowest position that a watch on this file still needs, through any store. */
   readonly needed = (): number => {
     let lowest = Infinity;
-    for (const { pool, followers } of watched) {
-      if (pool.identity !== this.pool.identity) continue;
-      for (const { cursor } of followers) lowest = Math.min(lowest, cursor);
+    for (const feed of watched) {
+      if (feed.pool.identity !== this.pool.identity) continue;
+      for (const { cursor } of feed.#live) lowest = Math.min(lowest, cursor);
     }
     return lowest;
   };
@@ -93,22 +130,33 @@ export class Feed {
     const cached = this.#batches.get(key);
     if (cached && cached.end <= until) return cached;
 
-    const batch = this.pool.read((session) => reader.read(session, after, until));
-    if (this.followers.size > 1) this.#batches.set(key, batch);
-    if (this.#batches.size > CACHED_BATCHES) {
-      const [oldest = ""] = this.#batches.keys();
-      this.#batches.delete(oldest);
-    }
+    const batch = this.look((session) => reader.read(session, this.log, after, until));
+    if (this.#live.size > 1 && !cached) this.#remember(key, batch);
     return batch;
   }
 
+  #remember(key: string, batch: Batch): void {
+    for (const [oldest, { bytes }] of this.#batches) {
+      if (this.#batches.size < CACHE.batches && this.#cachedBytes < CACHE.bytes) break;
+      this.#batches.delete(oldest);
+      this.#cachedBytes -= bytes;
+    }
+    this.#batches.set(key, batch);
+    this.#cachedBytes += batch.bytes;
+  }
+
+  #forgetBatches(): void {
+    this.#batches.clear();
+    this.#cachedBytes = 0;
+  }
+
   #tick(): void {
-    if (!this.#batchesUsed) this.#batches.clear();
+    if (!this.#batchesUsed) this.#forgetBatches();
     this.#batchesUsed = false;
     try {
       this.refresh();
     } catch (error) {
-      for (const follower of this.followers) void follower.stop(error as Error);
+      for (const follower of this.#live) follower.stop(error as Error);
     }
   }
 }

@@ -13,20 +13,26 @@ import type { ChangeEvent, Handler } from "./types.js";
 
 const METHODS = ["started", "created", "updated", "deleted", "parity", "error", "end"] as const;
 
-type Method = Exclude<(typeof METHODS)[number], "error">;
+type Method = (typeof METHODS)[number];
 
 /** A user's handler, called so that nothing it throws or rejects with reaches the watch. */
 export class Listener {
-  /** Whether a call is under way that began before `mark`. */
-  hasUnmarkedCall = false;
+  /** Whether a call is under way. */
+  calling = false;
   readonly #handler: Handler;
   #marker: AsyncLocalStorage<true> | undefined;
+  #marked = false;
 
   constructor(
     handler: unknown,
     private readonly report: (error: unknown) => void,
   ) {
     this.#handler = toHandler(handler);
+  }
+
+  /** Whether a call is under way that began before `mark`. */
+  get hasUnmarkedCall(): boolean {
+    return this.calling && !this.#marked;
   }
 
   /** Runs later calls in `marker`. That slows every promise, so it is only for a closing store. */
@@ -36,15 +42,18 @@ export class Listener {
 
   /** Returns a promise, which never rejects, only where there is something to wait for. */
   call(method: Method, argument?: unknown): Promise<unknown> | undefined {
-    if (this.#marker) return this.#marker.run(true, () => this.#call(method, argument));
-    this.hasUnmarkedCall = true;
-    const pending = this.#call(method, argument);
+    const marker = this.#marker;
+    this.calling = true;
+    this.#marked = marker !== undefined;
+    const pending = marker
+      ? marker.run(true, () => this.#call(method, argument))
+      : this.#call(method, argument);
     if (pending) return pending.then(this.#settled);
-    this.hasUnmarkedCall = false;
+    this.calling = false;
     return undefined;
   }
 
-  readonly error = async (error: unknown): Promise<void> => {
+  readonly #error = async (error: unknown): Promise<void> => {
     try {
       if (this.#handler.error) await this.#handler.error(toError(error));
       else this.report(error);
@@ -54,16 +63,17 @@ export class Listener {
   };
 
   #call(method: Method, argument: unknown): Promise<unknown> | undefined {
+    if (method === "error") return this.#error(argument);
     try {
       const result = this.#handler[method]?.(argument as never);
-      return isThenable(result) ? Promise.resolve(result).catch(this.error) : undefined;
+      return isThenable(result) ? Promise.resolve(result).catch(this.#error) : undefined;
     } catch (error) {
-      return this.error(error);
+      return this.#error(error);
     }
   }
 
   readonly #settled = (): void => {
-    this.hasUnmarkedCall = false;
+    this.calling = false;
   };
 }
 

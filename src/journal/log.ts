@@ -1,58 +1,99 @@
-// The journal's tables. Ids have no gaps, and the oldest entry is never delivered: it stays as the
-// lowest position from which a watch can resume, and so that no id is ever used twice.
-import type { SchemaObject } from "../model/ddl.js";
-import { NOW } from "../model/sql-text.js";
+import { SchemaError } from "../errors.js";
 import type { Session } from "../pool/session.js";
 
-export const logDdl: readonly SchemaObject[] = [
-  {
-    type: "table",
-    name: "_journal",
-    sql:
-      `CREATE TABLE _journal (id INTEGER PRIMARY KEY, at INTEGER DEFAULT (${NOW}), ` +
-      "kind TEXT, action TEXT, row TEXT, prior TEXT)",
-  },
-  {
-    type: "table",
-    name: "_transactions",
-    sql: "CREATE TABLE _transactions (last INTEGER PRIMARY KEY, first INTEGER, labels TEXT)",
-  },
-];
-
-/** The position of the newest change. */
-export function head(session: Session): number {
-  return session.value("SELECT max(id) FROM _journal");
-}
-
-/** The lowest position from which every later change is still kept. */
-export function floor(session: Session): number {
-  return session.value("SELECT min(id) FROM _journal");
-}
+/** The newest entry. Its time tells it from another that took its id after a restore. */
+export type Mark = readonly [position: number, at: number];
 
 /**
- * Begins an empty journal. Positions start from the clock, in microseconds, so that those of an
- * earlier file at this path are recognisably too old.
+ * What a file's journal says about positions. Ids rise by one except at a leap. The oldest entry
+ * is never delivered: it stays so that ids go on rising when all else is trimmed.
  */
-export function startLog(session: Session, after: number): void {
-  const id = Math.max(Date.now() * 1000, after + 1);
-  session.run("INSERT INTO _journal (id, action) VALUES (?, 'started')", [id]);
+export class Log {
+  readonly #mark: string;
+  readonly #count: string;
+
+  constructor(
+    /** The table of entries. */
+    readonly entries: string,
+    private readonly leaps: string,
+    private readonly trimmed: string,
+  ) {
+    this.#mark = `SELECT id, at FROM ${entries} ORDER BY id DESC LIMIT 1`;
+    this.#count = `SELECT total(target - origin) FROM ${leaps} WHERE target > ? AND target <= ?`;
+  }
+
+  mark(session: Session): Mark {
+    return session.row(this.#mark) as [number, number];
+  }
+
+  /** The position of the newest change. */
+  head(session: Session): number {
+    return this.mark(session)[0];
+  }
+
+  /** The lowest position from which every later change is still kept. */
+  floor(session: Session): number {
+    return session.value(`SELECT min(id) FROM ${this.entries}`);
+  }
+
+  /** How many changes lie between two positions. */
+  count(session: Session, after: number, until: number): number {
+    return until > after ? until - after - session.value<number>(this.#count, [after, until]) : 0;
+  }
+
+  /** As `count`, for some models. It reads the entries. */
+  countOf(session: Session, kinds: readonly string[], after: number, until: number): number {
+    const among = `kind IN (${kinds.map(() => "?")})`;
+    const sql = `SELECT count(*) FROM ${this.entries} WHERE id > ? AND id <= ? AND ${among}`;
+    return session.value(sql, [after, until, ...kinds]);
+  }
+
+  /** Whether this file ever stood at the position, as far back as it remembers. */
+  passed(session: Session, position: number): boolean {
+    const [first, end] = session.row(
+      `SELECT min(target), (SELECT origin FROM ${this.leaps} WHERE target > ? ORDER BY target) ` +
+        `FROM ${this.leaps}`,
+      [position],
+    ) as [number, number | null];
+    return position >= first && position <= (end ?? this.head(session));
+  }
+
+  /** Whether the file's history still leads through an entry that it once had. */
+  follows(session: Session, [position, at]: Mark): boolean {
+    const found = session.value(`SELECT at FROM ${this.entries} WHERE id = ?`, [position]);
+    return found === undefined ? this.passed(session, position) : found === at;
+  }
+
+  /** Whether a change to one of the models, later than the position, has been trimmed. */
+  lacks(session: Session, kinds: readonly string[], after: number): boolean {
+    if (this.floor(session) <= after) return false;
+    const rows = session.rows<[string | null]>(`SELECT kind FROM ${this.trimmed} WHERE last > ?`, [
+      after,
+    ]);
+    return rows.some(([kind]) => kind === null || kinds.includes(kind));
+  }
 }
 
-/** Marks the place past which a model's entries have another shape, and returns it. */
-export function markMigration(session: Session, kind: string): number {
-  const sql = "INSERT INTO _journal (kind, action) VALUES (?, 'migrated')";
-  return session.run(sql, [kind]).lastInsertRowid;
+export const FORMAT = 2;
+
+export const log = new Log("_changes", "_leaps", "_trimmed");
+
+/** Format 1 has no leaps, and does not say which models its trimmed entries were of. */
+const firstLog = new Log(
+  "_journal",
+  "(SELECT min(id) AS target, 0 AS origin FROM _journal)",
+  "(SELECT NULL AS kind, min(id) AS last FROM _journal)",
+);
+
+export function readFormat(session: Session): number {
+  const format = session.value<number>("SELECT format FROM _modelwatch");
+  if (format <= FORMAT) return format;
+  throw new SchemaError(
+    `${session.path} has format ${format}, which is newer than this release's ${FORMAT}. ` +
+      "Upgrade modelwatch to open it.",
+  );
 }
 
-export function labelChanges(
-  session: Session,
-  after: number,
-  last: number,
-  labels: readonly string[],
-): void {
-  session.run("INSERT INTO _transactions VALUES (?, ?, ?)", [
-    BigInt(last),
-    BigInt(after + 1),
-    JSON.stringify(labels),
-  ]);
+export function logOf(format: number): Log {
+  return format === 1 ? firstLog : log;
 }

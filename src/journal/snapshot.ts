@@ -1,8 +1,8 @@
 import { setImmediate } from "node:timers";
-import { atOneMoment, type Pool } from "../pool/pool.js";
+import { atOneMoment } from "../pool/pool.js";
 import type { Session } from "../pool/session.js";
 import { Spool } from "../pool/spool.js";
-import { head } from "./log.js";
+import type { Feed } from "./feed.js";
 import type { Subject } from "./subject.js";
 import type { ChangeEvent } from "./types.js";
 
@@ -20,9 +20,10 @@ export class Snapshot {
   #failure: unknown;
 
   constructor(
-    private readonly pool: Pool,
+    private readonly feed: Feed,
     subjects: readonly Subject[],
   ) {
+    const { pool } = feed;
     this.#parts = subjects.map((subject) => ({ subject, spool: new Spool(pool.scratch) }));
     const leased = pool.tryLease();
     if (leased) {
@@ -44,7 +45,7 @@ export class Snapshot {
     if (this.#failure) throw this.#failure;
     for (const { subject, spool } of this.#parts) {
       const rows = spool.take();
-      if (rows.length) return rows.map((row) => subject.events.fromSnapshot(row));
+      if (rows.length) return rows.map((row) => subject.shown.fromSnapshot(row));
     }
     return this.#copying && [];
   }
@@ -66,7 +67,7 @@ export class Snapshot {
 
   /** Yields at the end of each slice. */
   *#copy(session: Session): Generator<void> {
-    this.#position = head(session);
+    this.#position = this.feed.observe(session);
     let deadline = performance.now() + SLICE_MS;
     for (const { subject, spool } of this.#parts) {
       for (const row of subject.scan(session)) {
@@ -83,6 +84,6 @@ export class Snapshot {
     const { session, steps } = this.#copying;
     this.#copying = undefined;
     steps.return(undefined);
-    this.pool.release(session);
+    this.feed.pool.release(session);
   }
 }

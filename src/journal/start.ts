@@ -1,7 +1,7 @@
-import { atOneMoment, type Pool } from "../pool/pool.js";
 import type { Session } from "../pool/session.js";
-import { compacted, TRIMMED } from "./batch.js";
-import { floor, head } from "./log.js";
+import { compacted, REWOUND, TRIMMED } from "./batch.js";
+import type { Feed } from "./feed.js";
+import type { Log } from "./log.js";
 import { Snapshot } from "./snapshot.js";
 import type { Subject } from "./subject.js";
 
@@ -22,31 +22,30 @@ export interface Start {
   readonly refusal?: Error;
 }
 
-export function findStart(pool: Pool, { subjects, snapshot: wanted, since }: Plan): Start {
+export function findStart(feed: Feed, { subjects, snapshot: wanted, since }: Plan): Start {
   if (wanted && since === undefined) {
-    const snapshot = new Snapshot(pool, subjects);
+    const snapshot = new Snapshot(feed, subjects);
     return { cursor: snapshot.position, parity: snapshot.position, snapshot };
   }
-  return pool.read((session) =>
-    atOneMoment(session, () => {
-      for (const subject of subjects) subject.checkCurrent(session);
-      const parity = head(session);
-      const cursor = since ?? parity;
-      const reason = whyNot(session, subjects, cursor, parity);
-      return { cursor, parity, refusal: reason ? compacted(cursor, reason) : undefined };
-    }),
-  );
+  return feed.look((session, parity) => {
+    for (const subject of subjects) subject.checkCurrent(session);
+    const reason = since === undefined ? undefined : whyNot(session, feed.log, subjects, since);
+    const cursor = since ?? parity;
+    return { cursor, parity, refusal: reason ? compacted(cursor, reason) : undefined };
+  });
 }
 
 function whyNot(
   session: Session,
+  log: Log,
   subjects: readonly Subject[],
   since: number,
-  newest: number,
 ): string | undefined {
   if (since === 0) return "that is the position of a snapshot that was not finished";
-  if (since > newest) return "it is in the future, so it comes from another file";
-  if (since < floor(session)) return TRIMMED;
+  const kinds = subjects.map(({ shown }) => shown.kind);
+  if (log.lacks(session, kinds, since)) return TRIMMED;
+  if (!log.passed(session, since))
+    return since < log.floor(session) ? `${TRIMMED}, or ${REWOUND}` : REWOUND;
   const migrated = subjects.find(({ epoch }) => epoch > since);
-  return migrated && `${migrated.events.kind} has been migrated since`;
+  return migrated && `${migrated.shown.kind} has been migrated since`;
 }

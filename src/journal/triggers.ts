@@ -1,11 +1,18 @@
 // Triggers stage each change inside the transaction that makes it, whoever makes it.
 // They use nothing that the sqlite3 3.40 shell lacks.
-import { type Column, columnList } from "../model/column.js";
-import { type SchemaObject, trigger } from "../model/ddl.js";
-import { documentOf, image, inNameOrder, scalarOf } from "../model/projection.js";
+import { type Column, columnList, isWritten } from "../model/column.js";
+import { initialValue, type SchemaObject, trigger } from "../model/ddl.js";
+import { inNameOrder } from "../model/projection.js";
 import type { Reference, Relations } from "../model/relations.js";
 import { type Shape, uniqueGroups } from "../model/shape.js";
-import { chain, literal } from "../model/sql-text.js";
+import { chain, literal, quote } from "../model/sql-text.js";
+import { CODES, keepReplaced, newRow, oldRow } from "./entry.js";
+import { leapTrigger } from "./tables.js";
+
+const NEEDS_RECURSION = "Run PRAGMA recursive_triggers = ON first";
+const REFUSE = `SELECT RAISE(ABORT, 'modelwatch: watches would miss this change. ${NEEDS_RECURSION}.')`;
+/** Under OR ABORT and OR FAIL, SQLite's own message names this column. */
+const REPLACING = quote(NEEDS_RECURSION);
 
 /**
  * With `recursive_triggers` off, as it is by default outside this library, SQLite skips the delete
@@ -16,13 +23,13 @@ export const supportDdl: readonly SchemaObject[] = [
   {
     type: "table",
     name: "_probe",
-    sql: "CREATE TABLE _probe (depth INTEGER NOT NULL DEFAULT 2)",
+    sql: `CREATE TABLE _probe (depth INTEGER, ${REPLACING} INTEGER NOT NULL DEFAULT 0)`,
   },
-  trigger("_countdown", "AFTER UPDATE ON _probe WHEN NEW.depth > 0", [
+  trigger("_countdown", "AFTER UPDATE OF depth ON _probe WHEN NEW.depth > 0", [
     "UPDATE _probe SET depth = depth - 1",
-    "SELECT RAISE(ABORT, 'modelwatch: watches would miss this change. " +
-      "Run PRAGMA recursive_triggers = ON first.') FROM _probe WHERE depth > 0",
   ]),
+  trigger("_replacing", `AFTER UPDATE OF ${REPLACING} ON _probe`, [REFUSE]),
+  leapTrigger("_probing", "UPDATE ON _probe"),
   // The rows that a reconcile was given, while it deletes the others. Cascades pass them by.
   {
     type: "table",
@@ -31,25 +38,16 @@ export const supportDdl: readonly SchemaObject[] = [
   },
 ];
 
-export const startProbe = "INSERT INTO _probe VALUES (0)";
+export const startProbe = "INSERT INTO _probe VALUES (0, 0)";
 
 export function journalDdl(shape: Shape, relations: Relations): SchemaObject[] {
   const { name, sql: table, pk } = shape;
   const columns = inNameOrder(shape.columns);
-  const { sql: imageSql } = image(columns);
-  const of = (prefix: string, document = (column: Column) => documentOf(prefix, column)): string =>
-    imageSql((column) => scalarOf(prefix, column), document);
-  const stage = (action: string, row: string, prior = "NULL"): string =>
-    "INSERT INTO _journal (kind, action, row, prior) " +
-    `VALUES (${literal(name)}, '${action}', ${row}, ${prior})`;
+  const stage = (action: keyof typeof CODES, row: string, prior = "NULL"): string =>
+    "INSERT INTO _changes (kind, action, row, prior) " +
+    `VALUES (${literal(name)}, '${CODES[action]}', ${row}, ${prior})`;
 
-  const created = stage("created", of("NEW."));
-  const deleted = stage("deleted", of("OLD."));
-  // The row before an update has [] for JSON that did not change, and [value] for JSON that did.
-  const prior = of("OLD.", (column) => {
-    const { sql } = column;
-    return `iif(OLD.${sql} IS NEW.${sql}, '[]', '[' || ${documentOf("OLD.", column)} || ']')`;
-  });
+  const deleted = [stage("deleted", oldRow(shape, false)), ...keepReplaced(shape, false)];
   const differs = chain(
     columns.map(({ sql }) => `OLD.${sql} IS NOT NEW.${sql}`),
     "OR",
@@ -57,38 +55,61 @@ export function journalDdl(shape: Shape, relations: Relations): SchemaObject[] {
   const uniques = uniqueGroups(shape).sort((a, b) => (columnList(a) < columnList(b) ? -1 : 1));
 
   return [
-    trigger(`_created:${name}`, `AFTER INSERT ON ${table}`, [created]),
+    trigger(`_created:${name}`, `AFTER INSERT ON ${table}`, [
+      stage("created", newRow(shape, false)),
+    ]),
     trigger(
       `_updated:${name}`,
       `AFTER UPDATE ON ${table} WHEN OLD.${pk.sql} = NEW.${pk.sql} AND (${differs})`,
-      [stage("updated", of("NEW."), prior)],
+      [stage("updated", newRow(shape, true), oldRow(shape, true)), ...keepReplaced(shape, true)],
     ),
     // To a watcher, which holds rows by key, a row whose key raw SQL has changed is another row.
     trigger(
       `_rekeyed:${name}`,
       `AFTER UPDATE OF ${pk.sql}, ${ROWID} ON ${table} WHEN OLD.${pk.sql} <> NEW.${pk.sql}`,
-      [deleted, created],
+      [...deleted, stage("created", newRow(shape, true))],
     ),
     trigger(`_deleted:${name}`, `AFTER DELETE ON ${table}`, [
       ...relations.to(shape).flatMap((reference) => cascade(reference, relations)),
-      deleted,
+      ...deleted,
     ]),
-    trigger(`_inserting:${name}`, `BEFORE INSERT ON ${table} WHEN ${collides(shape, uniques)}`, [
-      PROBE_ON_REPLACE,
-    ]),
+    trigger(
+      `_inserting:${name}`,
+      `BEFORE INSERT ON ${table} WHEN ${collides(shape, uniques)}`,
+      REFUSE_REPLACE,
+    ),
     trigger(
       `_updating:${name}`,
       `BEFORE UPDATE ${updateOf(uniques.flat())}ON ${table} ` +
         `WHEN ${collides(shape, uniques, ` AND _row.${pk.sql} <> OLD.${pk.sql}`)}`,
-      [PROBE_ON_REPLACE],
+      [...REFUSE_REPLACE, ...loadAll(shape)],
     ),
   ];
 }
 
 const ROWID = "rowid, oid, _rowid_";
 
-/** A statement's OR REPLACE overrides this OR IGNORE, and then the null becomes the default, 2. */
-const PROBE_ON_REPLACE = "UPDATE OR IGNORE _probe SET depth = NULL";
+/** Only a statement's OR REPLACE, which overrides this OR IGNORE, lets the second update happen. */
+const REFUSE_REPLACE = [
+  "UPDATE _probe SET depth = 2",
+  `UPDATE OR IGNORE _probe SET ${REPLACING} = NULL WHERE depth > 0`,
+];
+
+/** Before an update, SQLite computes columns with null for every value that no trigger names. */
+function loadAll({ columns }: Shape): string[] {
+  if (!columns.some(({ source }) => source === "computed")) return [];
+  const written = inNameOrder(columns).filter(isWritten);
+  return [`SELECT ${written.map(({ sql }) => `NEW.${sql}`).join(", ")}`];
+}
+
+/** Values that SQLite settles only after the BEFORE triggers, so that they may yet collide. */
+function unsettled({ pk, columns }: Shape, uniques: readonly Column[]): string[] {
+  const computed = uniques.some(({ source }) => source === "computed");
+  const tests = inNameOrder(computed ? columns : [...new Set(uniques)])
+    .filter((column) => !column.nullable && initialValue(column) !== undefined)
+    .map(({ sql }) => `NEW.${sql} IS NULL`);
+  return computed && pk.type !== "text" ? [...tests, `NEW.${pk.sql} = -1`] : tests;
+}
 
 function collides(shape: Shape, uniques: readonly (readonly Column[])[], and = ""): string {
   const groups = uniques.map((columns) => columns.map(({ sql }) => sql));
@@ -97,7 +118,7 @@ function collides(shape: Shape, uniques: readonly (readonly Column[])[], and = "
     const same = columns.map((sql) => `_row.${sql} = NEW.${sql}`);
     return `EXISTS (SELECT 1 FROM ${shape.sql} AS _row WHERE ${chain(same, "AND")}${and})`;
   });
-  return chain(tests, "OR");
+  return chain([...tests, ...unsettled(shape, uniques.flat())], "OR");
 }
 
 /** No statement names a computed column, so a trigger that cares about one must see every update. */
@@ -117,6 +138,7 @@ function cascade(reference: Reference, relations: Relations): string[] {
   const spared = `SELECT 1 FROM _spared WHERE kind = ${literal(from.name)} AND key = +_row.${from.pk.sql}`;
   return [
     `UPDATE _probe SET depth = 2 WHERE EXISTS (${children})`,
+    `${REFUSE} FROM _probe WHERE depth > 0 AND EXISTS (${children})`,
     `DELETE FROM ${from.sql} WHERE _rowid_ IN (${children} AND NOT EXISTS (${spared}))`,
   ];
 }

@@ -1,10 +1,9 @@
-import { setImmediate as nextTurn } from "node:timers/promises";
 import { ClosedError } from "../errors.js";
 import { BatchReader } from "./batch.js";
 import { through } from "./events.js";
 import type { Feed, Follower } from "./feed.js";
-import { Listener } from "./listener.js";
-import { Slice } from "./slice.js";
+import type { Listener } from "./listener.js";
+import { awaited, inTurn, Slice } from "./slice.js";
 import type { Snapshot } from "./snapshot.js";
 import { findStart, type Plan } from "./start.js";
 import type { Subject } from "./subject.js";
@@ -23,7 +22,7 @@ export class Watcher implements Follower {
   readonly id = ++lastId;
   alive = true;
   cursor: number;
-  readonly listener: Listener;
+  readonly done: Promise<void>;
   readonly #feed: Feed;
   readonly #subjects: ReadonlyMap<string, Subject>;
   readonly #reader: BatchReader;
@@ -31,31 +30,39 @@ export class Watcher implements Follower {
   readonly #direct: boolean;
   readonly #signal: AbortSignal | undefined;
   readonly #slice = new Slice();
-  readonly #running: Promise<void>;
   #snapshot: Snapshot | undefined;
   #pastParity = false;
+  /** How far a closing store lets it go. */
+  #limit = Infinity;
   #waiters: Waiter[] = [];
   #wake: (() => void) | undefined;
   #reason: Error | undefined;
+  /** No more calls begin but `error` and `end`, and the cursor stays where it is. */
   #finished = false;
 
-  constructor(feed: Feed, handler: unknown, plan: Plan) {
+  constructor(
+    feed: Feed,
+    readonly listener: Listener,
+    plan: Plan,
+  ) {
     const { subjects, signal } = plan;
     this.#feed = feed;
-    this.listener = new Listener(handler, feed.report);
-    this.#subjects = new Map(subjects.map((subject) => [subject.events.kind, subject]));
-    this.#reader = new BatchReader(subjects);
-    this.#direct = subjects.every(({ events, matches }) => events.shareable && !matches);
+    this.#subjects = new Map(subjects.map((subject) => [subject.shown.kind, subject]));
+    this.#reader = new BatchReader(subjects.map(({ read }) => read));
+    this.#direct = subjects.every(({ shown, matches }) => shown.shareable && !matches);
     this.#signal = signal;
 
-    const start = findStart(feed.pool, plan);
+    const start = findStart(feed, plan);
     this.cursor = start.cursor;
     this.#snapshot = start.snapshot;
     feed.add(this);
-    feed.advance(start.parity);
-    this.#running = this.#run(start.parity, start.refusal);
+    this.done = this.#run(start.parity, start.refusal);
     signal?.addEventListener("abort", this.#abort);
-    if (signal?.aborted) this.#abort();
+    if (signal?.aborted) this.stop();
+  }
+
+  get kinds(): readonly string[] {
+    return this.#reader.kinds;
   }
 
   /** Resuming from the middle of a snapshot would miss the rest of it, so that has no position. */
@@ -64,46 +71,69 @@ export class Watcher implements Follower {
   }
 
   get lag(): number {
-    return this.alive ? Math.max(0, this.#feed.refresh() - this.cursor) : 0;
-  }
-
-  isBehind(position: number): boolean {
-    return !this.#pastParity || this.cursor < position;
+    if (!this.alive) return 0;
+    const feed = this.#feed;
+    return Math.max(
+      0,
+      feed.look((session, head) => feed.log.count(session, this.cursor, head)),
+    );
   }
 
   wake(): void {
-    this.#wake?.();
+    if (this.#wake) inTurn(this.#wake);
     this.#wake = undefined;
   }
 
   async caughtUp(): Promise<void> {
-    const position = this.#feed.refresh();
-    if (!this.isBehind(position)) return;
-    if (this.#finished) throw this.#whyEnded();
-    await new Promise<void>((resolve, reject) => this.#waiters.push({ position, resolve, reject }));
+    await this.#reach(this.#feed.refresh());
   }
 
-  stop(reason?: Error): Promise<void> {
-    if (this.alive) {
-      this.alive = false;
-      this.#reason = reason;
-      this.#signal?.removeEventListener("abort", this.#abort);
-      this.#snapshot?.discard();
-      this.#feed.remove(this);
-      this.wake();
-    }
-    return this.#running;
+  async runTo(position: number): Promise<void> {
+    this.#limit = position;
+    this.wake();
+    await this.#reach(position).catch(() => {});
+    if (!this.alive) await this.done;
+  }
+
+  stop(reason?: Error): void {
+    if (!this.alive) return;
+    this.alive = false;
+    this.#reason = reason;
+    this.#signal?.removeEventListener("abort", this.#abort);
+    this.#snapshot?.discard();
+    this.#feed.remove(this);
+    this.wake();
   }
 
   abandon(reason: Error): void {
-    void this.stop(reason);
+    const short = this.alive ? this.#isBehind(this.#limit) : this.listener.calling;
+    this.stop();
+    if (short) this.#reason ??= reason;
     void this.#finish();
   }
 
-  readonly #abort = (): void => void this.stop();
+  readonly #abort = (): void => this.stop();
+
+  #isBehind(position: number): boolean {
+    return !this.#pastParity || this.cursor < position;
+  }
+
+  /** A watch that has failed is level with nothing: its position may be of a history that is gone. */
+  #hasReached(position: number): boolean {
+    return !this.#reason && !this.#isBehind(position);
+  }
+
+  async #reach(position: number): Promise<void> {
+    if (this.#hasReached(position)) return;
+    if (this.#finished) throw this.#whyEnded();
+    await new Promise<void>((resolve, reject) => {
+      const before = this.#waiters.findLastIndex((it) => it.position <= position);
+      this.#waiters.splice(before + 1, 0, { position, resolve, reject });
+    });
+  }
 
   async #run(parity: number, refusal: Error | undefined): Promise<void> {
-    await this.#yield();
+    await new Promise<void>(inTurn);
     if (this.#finished) return;
     try {
       await this.listener.call("started", this.id);
@@ -112,71 +142,72 @@ export class Watcher implements Follower {
       while (this.alive && this.cursor < parity) await this.#deliverBatch(parity);
       if (this.alive) {
         await this.listener.call("parity", parity);
-        this.#pastParity = true;
+        this.#pastParity = !this.#finished;
       }
       while (this.alive) {
         this.#releaseWaiters();
-        if (this.cursor < this.#feed.head) await this.#deliverBatch(this.#feed.head);
-        else await this.#sleep();
+        const until = Math.min(this.#feed.head, this.#limit);
+        await (this.cursor < until ? this.#deliverBatch(until) : this.#sleep());
       }
     } catch (error) {
-      void this.stop(error as Error);
+      this.stop(error as Error);
     }
     await this.#finish();
   }
 
   async #deliverSnapshot(): Promise<void> {
     while (this.alive && this.#snapshot) {
-      const events = this.#snapshot.take();
+      const events = this.#slice.isOverNow() ? [] : this.#snapshot.take();
       if (!events) this.#snapshot = undefined;
       else if (events.length) await this.#deliver(events);
-      else await this.#yield();
+      else await new Promise<void>(inTurn);
     }
   }
 
   async #deliverBatch(until: number): Promise<void> {
+    if (this.#slice.isOverNow()) await new Promise<void>(inTurn);
+    if (!this.alive) return;
     const batch = this.#feed.read(this.#reader, this.cursor, until);
-    if (!(await this.#deliver(batch.events))) return;
+    // The read may have found that the file has another history now.
+    if (!this.alive || !(await this.#deliver(batch.events))) return;
     this.cursor = batch.end;
     if (batch.barrier) throw batch.barrier;
-    if (this.#slice.isOver()) await this.#yield();
   }
 
   /** Whether all the events were handled before the watch ended. */
   async #deliver(events: readonly ChangeEvent[]): Promise<boolean> {
     for (const shared of events) {
+      if (this.#slice.isOver()) await new Promise<void>(inTurn);
       if (!this.alive) return false;
-      const event = this.#direct ? shared : this.#adapt(shared);
+      const event = this.#direct || !shared.id ? shared : this.#adapt(shared);
       const pending = event && this.listener.call(event.action, event);
-      if (pending) await pending;
+      if (pending) {
+        awaited.begin();
+        await pending;
+        awaited.end();
+        if (this.#finished) return false;
+      }
       if (shared.id) this.cursor = shared.id;
       if (this.#waiters.length) this.#releaseWaiters();
-      if (this.#slice.isOver()) await this.#yield();
     }
     return true;
   }
 
   #adapt(shared: ChangeEvent): ChangeEvent | undefined {
-    const { events, matches } = this.#subjects.get(shared.kind) as Subject;
-    const event = matches && shared.id ? through(matches, shared) : shared;
-    return event && shared.id && !events.shareable ? events.copy(event) : event;
+    const { read, shown, matches } = this.#subjects.get(shared.kind) as Subject;
+    const event = matches ? through(matches, shared) : shared;
+    return event && (read !== shown || !shown.shareable) ? shown.copy(event) : event;
   }
 
-  async #sleep(): Promise<void> {
-    await new Promise<void>((resolve) => {
+  #sleep(): Promise<void> {
+    this.#feed.wakeLater(this);
+    return new Promise((resolve) => {
       this.#wake = resolve;
     });
-    this.#slice.restart();
   }
 
-  async #yield(): Promise<void> {
-    await nextTurn();
-    this.#slice.restart();
-  }
-
-  /** Waiters come in the order of their positions. */
   #releaseWaiters(): void {
-    while (this.#waiters[0] && !this.isBehind(this.#waiters[0].position)) {
+    while (this.#waiters[0] && this.#hasReached(this.#waiters[0].position)) {
       this.#waiters.shift()?.resolve();
     }
   }
@@ -185,9 +216,10 @@ export class Watcher implements Follower {
     if (this.#finished) return;
     this.#finished = true;
     this.#releaseWaiters();
-    if (this.#reason) await this.listener.error(this.#reason);
+    if (this.#reason) await this.listener.call("error", this.#reason);
     for (const { reject } of this.#waiters.splice(0)) reject(this.#whyEnded());
     await this.listener.call("end");
+    this.#feed.unfinished.delete(this);
   }
 
   #whyEnded(): Error {

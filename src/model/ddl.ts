@@ -1,7 +1,7 @@
 import { type Column, columnList } from "./column.js";
 import { shapesOf } from "./model.js";
 import { type Reference, Relations } from "./relations.js";
-import { describeIndex, type Shape } from "./shape.js";
+import { describeIndex, type Index, type Shape } from "./shape.js";
 import { literal, NOW, quote } from "./sql-text.js";
 import type { Model } from "./types.js";
 
@@ -38,7 +38,11 @@ function columnDdl(column: Column, reference: Reference | undefined): string {
   const parts = [sql, codec.sqlType];
   if (!column.nullable) parts.push("NOT NULL");
   if (column.tags.flags.has("pk")) parts.push("PRIMARY KEY");
-  if (column.expression) parts.push(`AS (${column.expression}) VIRTUAL`);
+  if (column.expression) {
+    // A stored document is never JSON's null: that is SQL's.
+    const value = codec.document ? `nullif((${column.expression}), 'null')` : column.expression;
+    parts.push(`AS (${value}) VIRTUAL`);
+  }
   const initial = initialValue(column);
   if (initial) parts.push(`DEFAULT (${initial})`);
   // Cascades are triggers and not ON DELETE actions, so that they work without +must.
@@ -59,11 +63,16 @@ export function initialValue(column: Column): string | undefined {
   return column.default === undefined ? undefined : literal(column.default);
 }
 
+/** Ties are ordered by the primary key, so a plain index ends with it. An integer key is there anyway. */
+function storedColumns({ pk }: Shape, { unique, columns }: Index): readonly Column[] {
+  return unique || pk.type !== "text" || columns.includes(pk) ? columns : [...columns, pk];
+}
+
 export function indexDdl(shape: Shape): SchemaObject[] {
   return shape.indexes.map((index) => {
     const name = `_${describeIndex(shape.name, index)}`;
     const create = index.unique ? "CREATE UNIQUE INDEX" : "CREATE INDEX";
-    const sql = `${create} ${quote(name)} ON ${shape.sql} (${columnList(index.columns)})`;
+    const sql = `${create} ${quote(name)} ON ${shape.sql} (${columnList(storedColumns(shape, index))})`;
     return { type: "index", name, sql };
   });
 }

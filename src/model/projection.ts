@@ -14,18 +14,25 @@ export interface Projection {
   readonly build: Builder;
 }
 
+/** Where among a row's JSON values a column is: that value itself, or a member of it. */
+export interface Place {
+  readonly slot: number;
+  readonly member?: number;
+}
+
 /**
- * Selects a row as comma-separated JSON values: arrays of its scalar cells, then each stored JSON
- * text as it is. Fields go in the order of their names. The journal holds rows in this form, so it
- * is part of the file format.
+ * Selects a row as comma-separated JSON values: arrays of its scalar cells, then one for each
+ * document. Fields go in the order of their names. The journal holds rows in this form, so it is
+ * part of the file format.
  */
 export interface Image {
   /** How many JSON values a row takes. */
   readonly width: number;
-  /** Where among them the stored JSON texts begin. */
-  readonly firstDocument: number;
-  sql(scalar: (column: Column) => string, document: (column: Column) => string): string;
-  readonly build: Builder;
+  /** `part` gives the SQL of a scalar's cell, or of a document's JSON text. */
+  sql(part: (column: Column) => string): string;
+  place(column: Column): Place;
+  /** Makes rows of some of the columns. */
+  builder(columns: readonly Column[]): Builder;
 }
 
 /** SQLite 3.40 passes a function 127 arguments at most. */
@@ -56,31 +63,35 @@ export function image(columns: readonly Column[]): Image {
   const groups = Array.from({ length: Math.ceil(scalars.length / GROUP) }, (_, group) =>
     scalars.slice(group * GROUP, (group + 1) * GROUP),
   );
+  const place = (column: Column): Place => {
+    if (column.codec.document) return { slot: groups.length + documents.indexOf(column) };
+    const index = scalars.indexOf(column);
+    return { slot: Math.floor(index / GROUP), member: index % GROUP };
+  };
   return {
     width: groups.length + documents.length,
-    firstDocument: groups.length,
-    sql(scalar, document) {
-      const cell = (column: Column): string =>
-        column.codec.cell?.(scalar(column)) ?? scalar(column);
-      const arrays = groups.map((group) => `json_array(${group.map(cell).join(", ")})`);
-      return chain([...arrays, ...documents.map(document)], "|| ',' ||");
+    sql(part) {
+      const arrays = groups.map((group) => `json_array(${group.map(part).join(", ")})`);
+      return chain([...arrays, ...documents.map(part)], "|| ',' ||");
     },
-    build: builder(columns, (column) => {
-      if (column.codec.document) return [`[at + ${groups.length + documents.indexOf(column)}]`];
-      const place = scalars.indexOf(column);
-      return [`[at + ${Math.floor(place / GROUP)}][${place % GROUP}]`, column.codec.decodeCell];
-    }),
+    place,
+    builder: (chosen) =>
+      builder(chosen, (column) => {
+        const { slot, member } = place(column);
+        if (member === undefined) return [`[at + ${slot}]`];
+        return [`[at + ${slot}][${member}]`, column.codec.decodeCell];
+      }),
   };
 }
 
-/** For `Image.sql`: text made by a JSON function would enter `json_array` as JSON, not as a string. */
-export function scalarOf(prefix: string, column: Column): string {
-  const mayBeMarked = column.type === "text" && (prefix !== "" || column.source === "computed");
-  return `${prefix}${column.sql}${mayBeMarked ? " || ''" : ""}`;
-}
-
-export function documentOf(prefix: string, column: Column): string {
-  return column.nullable ? `ifnull(${prefix}${column.sql}, 'null')` : prefix + column.sql;
+/** A column's own value, for `Image.sql`. */
+export function partOf(prefix: string, column: Column): string {
+  const { codec, type, source, nullable } = column;
+  const sql = prefix + column.sql;
+  if (codec.document) return nullable ? `ifnull(${sql}, 'null')` : sql;
+  // Text made by a JSON function would enter `json_array` as JSON, not as a string.
+  if (type === "text" && (prefix !== "" || source === "computed")) return `${sql} || ''`;
+  return codec.cell?.(sql) ?? sql;
 }
 
 /**

@@ -13,7 +13,10 @@ export interface Reference {
 
 /** The references among a set of models. */
 export class Relations {
-  readonly #all: Reference[] = [];
+  readonly all: Reference[] = [];
+  readonly #from = new Map<string, Reference[]>();
+  readonly #to = new Map<string, Reference[]>();
+  readonly #mayLoop: ReadonlySet<string>;
 
   constructor(readonly shapes: readonly Shape[]) {
     const byName = new Map(shapes.map((shape) => [fold(shape.name), shape]));
@@ -33,32 +36,68 @@ export class Relations {
               "Give both the same type.",
           );
         }
-        this.#all.push({ from, column, to, must, cascade });
+        this.all.push({ from, column, to, must, cascade });
       }
     }
     // Triggers list references, and their text must not depend on the order of the models.
-    this.#all.sort((a, b) => (a.column.at < b.column.at ? -1 : 1));
+    this.all.sort((a, b) => (a.column.at < b.column.at ? -1 : 1));
+    for (const reference of this.all) {
+      this.#from.set(reference.from.name, [...this.from(reference.from), reference]);
+      this.#to.set(reference.to.name, [...this.to(reference.to), reference]);
+    }
+    this.#mayLoop = this.#findLoops();
   }
 
   from(shape: Shape): Reference[] {
-    return this.#all.filter((reference) => reference.from.name === shape.name);
+    return this.#from.get(shape.name) ?? [];
   }
 
   to(shape: Shape): Reference[] {
-    return this.#all.filter((reference) => reference.to.name === shape.name);
+    return this.#to.get(shape.name) ?? [];
   }
 
   /** Whether a cascade along this reference can come back to the model that it began in. */
   loops({ from, to, cascade }: Reference): boolean {
-    const reached = new Set(cascade ? [from] : []);
-    for (const shape of reached) {
-      for (const next of this.to(shape)) if (next.cascade) reached.add(next.from);
-    }
-    return reached.has(to);
+    return (
+      cascade && this.#mayLoop.has(from.name) && this.#cascades(from).some((it) => it.from === to)
+    );
   }
 
   cascadesIntoItself(shape: Shape): boolean {
     return this.from(shape).some((reference) => this.loops(reference));
+  }
+
+  /** The references along which a cascade from the model can go on to any depth. */
+  deep(shape: Shape): Reference[] {
+    if (!this.#mayLoop.has(shape.name)) return [];
+    return this.#cascades(shape).filter(({ from }) => this.#mayLoop.has(from.name));
+  }
+
+  /** Every reference that a cascade from the model follows. */
+  #cascades(shape: Shape): Reference[] {
+    const reached = new Set(this.to(shape).filter(({ cascade }) => cascade));
+    for (const { from } of reached) {
+      for (const next of this.to(from)) if (next.cascade) reached.add(next);
+    }
+    return [...reached];
+  }
+
+  /** Strikes out each model whose cascades all come to an end, which leaves those that lead to a loop. */
+  #findLoops(): Set<string> {
+    const onward = new Map(
+      this.shapes.map((it) => [it.name, this.to(it).filter(({ cascade }) => cascade).length]),
+    );
+    const ending = this.shapes.filter(({ name }) => !onward.get(name));
+    for (const shape of ending) {
+      onward.delete(shape.name);
+      for (const { to, cascade } of this.from(shape)) {
+        if (!cascade) continue;
+        const left = (onward.get(to.name) ?? 0) - 1;
+        onward.set(to.name, left);
+        if (!left) ending.push(to);
+      }
+    }
+    return new Set(onward.keys());
   }
 
   /** The models, each after those that it refers to, as far as cycles allow. */

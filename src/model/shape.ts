@@ -26,6 +26,8 @@ export interface Shape {
   readonly keyParts: readonly Column[];
   /** The columns that an update may set. */
   readonly mutable: readonly Column[];
+  /** The columns of keys other than the primary one, which an upsert may change. */
+  readonly movable: readonly Column[];
   /** The `incremented` and `now` columns that move with each change. */
   readonly stamps: readonly Column[];
   readonly labels: Column | undefined;
@@ -53,6 +55,7 @@ export function toShape(model: Model): Shape {
     (column) => !fixed.has(column) && !column.tags.flags.has("const"),
   );
   const mutable = changing.filter(({ source }) => source === "user");
+  const movable = [...fixed].filter((it) => it !== pk && !it.tags.flags.has("const"));
   const stamps = changing.filter(({ source }) => source === "incremented" || source === "now");
   const indexes = toIndexes(columns, naturalKey);
   const sql = quote(name);
@@ -66,6 +69,7 @@ export function toShape(model: Model): Shape {
     naturalKey,
     keyParts,
     mutable,
+    movable,
     stamps,
     labels,
     indexes,

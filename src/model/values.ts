@@ -33,20 +33,19 @@ export function encodeRow(shape: Shape, row: unknown, keyOnly = false): Values {
   return values;
 }
 
-/** As `encodeRow`, for each row of a bulk write, and saying which was at fault. */
+/** As `encodeRow`, for a row of a bulk write, and saying which was at fault. */
+export function encodeRowAt(shape: Shape, row: unknown, index: number): Values {
+  try {
+    return encodeRow(shape, row);
+  } catch (error) {
+    if (error instanceof ModelwatchError) error.message += ` (The row at index ${index}.)`;
+    throw error;
+  }
+}
+
 export function* encodeRows(shape: Shape, rows: Iterable<unknown>): Generator<Values> {
   let index = 0;
-  for (const row of rows) {
-    let values: Values;
-    try {
-      values = encodeRow(shape, row);
-    } catch (error) {
-      if (error instanceof ModelwatchError) error.message += ` (The row at index ${index}.)`;
-      throw error;
-    }
-    index++;
-    yield values;
-  }
+  for (const row of rows) yield encodeRowAt(shape, row, index++);
 }
 
 function isKeyColumn({ pk, naturalKey, keyParts }: Shape, column: Column): boolean {
@@ -92,8 +91,12 @@ export function describeLookup(shape: Shape, { columns, params }: Lookup): strin
   return `${shape.name} with ${pairs.join(" and ")}`;
 }
 
-/** Fills in the defaults of key fields, so that an upsert finds the row that an insert would make. */
+/**
+ * Fills in the defaults of key fields, so that an upsert finds the row that an insert would make.
+ * Beside a primary key, a field that is left out stays as it is stored.
+ */
 export function withKeyDefaults(shape: Shape, values: Values): Values {
+  if (values[shape.pk.index] !== undefined) return values;
   for (const column of shape.naturalKey) values[column.index] ??= column.default;
   for (const column of shape.keyParts) values[column.index] ??= column.default;
   return values;

@@ -1,12 +1,16 @@
-import { statSync } from "node:fs";
+import { realpathSync, statSync } from "node:fs";
+import { dirname } from "node:path";
 import { BusyError, StorageError } from "../errors.js";
 import { Gate } from "./gate.js";
 import { closedError, Session, type SessionOptions } from "./session.js";
 import { Scratch } from "./spool.js";
+import { lendFolder } from "./temporary.js";
+import type { Thread } from "./thread.js";
 
 export interface PoolOptions extends Omit<SessionOptions, "busyTimeout"> {
   readonly readers: number;
   readonly timeout: number;
+  readonly durability: "process" | "power";
 }
 
 /** The sessions on one file: one writer, readers on lease, and a spare for synchronous reads. */
@@ -20,6 +24,7 @@ export class Pool {
   readonly #writer: Session | undefined;
   readonly #readers: Session[] = [];
   readonly #unleased: Session[] = [];
+  readonly #returnFolder: () => void;
   #spare: Session | undefined;
   #closed = false;
   #needsPath = true;
@@ -44,6 +49,26 @@ export class Pool {
     // The writer never blocks on a lock: its callers wait with retryWhileBusy.
     if (!options.readonly) this.#writer = new Session(path, { ...options, busyTimeout: 0 });
     this.identity = identify(path);
+    this.#returnFolder = lendFolder(dirname(realpathSync(path)));
+  }
+
+  /** How a connection that writes must sync. */
+  get syncing(): string[] {
+    const power = this.options.durability === "power";
+    // A file that has no path cannot be opened again, so nothing is gained by syncing it.
+    const level = this.#needsPath ? (power ? "FULL" : "NORMAL") : "OFF";
+    return [`PRAGMA synchronous = ${level}`, `PRAGMA fullfsync = ${power ? "ON" : "OFF"}`];
+  }
+
+  get closed(): boolean {
+    return this.#closed;
+  }
+
+  /** Runs statements on another thread where one can open the file, and otherwise on the writer. */
+  async runAside(thread: Thread, statements: readonly string[]): Promise<void> {
+    const sql = [...this.syncing, ...statements].join(";");
+    if (this.#needsPath && (await thread.run(this.path, sql))) return;
+    for (const statement of statements) this.writer.once(statement);
   }
 
   get writer(): Session {
@@ -127,6 +152,7 @@ export class Pool {
     // The writer goes last: only it can fold the WAL into the file and remove it.
     for (const reader of this.#readers) reader.close();
     this.#writer?.close();
+    this.#returnFolder();
   }
 
   #leased(): Session {
@@ -158,9 +184,9 @@ export class Pool {
   }
 }
 
-function identify(path: string): string | undefined {
+export function identify(path: string): string | undefined {
   try {
-    const { dev, ino } = statSync(path, { bigint: true });
+    const { dev, ino } = statSync(path);
     return `${dev}:${ino}`;
   } catch {
     return undefined;

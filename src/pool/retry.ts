@@ -1,13 +1,18 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { BusyError } from "../errors.js";
 
-const LONGEST_PAUSE = 8;
+/** Short enough to meet the pause that a busy store makes for others. */
+const LONGEST_PAUSE = 2;
 
 /** Waits out another connection's lock on timers, where SQLite's own wait would block the thread. */
-export async function retryWhileBusy<T>(deadline: number, attempt: () => T): Promise<T> {
+export async function retryWhileBusy<T>(
+  deadline: number,
+  attempt: () => T | Promise<T>,
+): Promise<T> {
   for (let pause = 1; ; pause = Math.min(pause * 2, LONGEST_PAUSE)) {
     try {
-      return attempt();
+      const result = attempt();
+      return result instanceof Promise ? await result : result;
     } catch (error) {
       if (!(error instanceof BusyError)) throw error;
       if (performance.now() >= deadline) {

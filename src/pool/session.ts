@@ -116,6 +116,14 @@ export class Session {
     }
   }
 
+  /** Copies the file in steps. `pace` gets the pages copied, and says how many the next step takes. */
+  async backup(path: string, pace: (copied: number) => number): Promise<void> {
+    if (!this.#db.open) throw closedError();
+    await this.#db
+      .backup(path, { progress: (it) => pace(it.totalPages - it.remainingPages) })
+      .catch((error) => Promise.reject(this.#db.open ? error : closedError()));
+  }
+
   rollback(): void {
     if (this.#db.inTransaction) this.run("ROLLBACK");
   }

@@ -3,6 +3,7 @@ import { closedError, Session } from "./session.js";
 
 /** About how many bytes of rows a spool holds in memory. */
 const CHUNK_BYTES = 256 * 1024;
+const REUSED_BYTES = 4 * 1024 * 1024;
 
 /** About how many bytes a row of stored values takes. */
 export function weigh(row: readonly unknown[]): number {
@@ -18,6 +19,8 @@ export function weigh(row: readonly unknown[]): number {
 export class Scratch {
   #session: Session | undefined;
   #closed = false;
+  #chunks = 0;
+  #written = 0;
   readonly #abandoned = new FinalizationRegistry<number[]>((chunks) => this.discard(chunks));
 
   /** Frees `chunks` when a spool is dropped without being read or discarded. */
@@ -26,7 +29,10 @@ export class Scratch {
   }
 
   put(data: Buffer): number {
-    return this.#open().run("INSERT INTO chunks VALUES (?)", [data]).lastInsertRowid;
+    const chunk = this.#open().run("INSERT INTO chunks VALUES (?)", [data]).lastInsertRowid;
+    this.#chunks++;
+    this.#written += data.length;
+    return chunk;
   }
 
   take(chunk: number): Buffer {
@@ -38,13 +44,21 @@ export class Scratch {
   discard(chunks: number[]): void {
     for (const chunk of chunks.splice(0)) {
       this.#session?.run("DELETE FROM chunks WHERE rowid = ?", [chunk]);
+      this.#chunks--;
     }
+    // The file never shrinks, so one that may be large is given up once it is empty.
+    if (!this.#chunks && this.#written > REUSED_BYTES) this.#drop();
   }
 
   close(): void {
     this.#closed = true;
+    this.#drop();
+  }
+
+  #drop(): void {
     this.#session?.close();
     this.#session = undefined;
+    this.#written = 0;
   }
 
   #open(): Session {

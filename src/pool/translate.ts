@@ -23,6 +23,11 @@ export function driverCode(error: unknown): string | undefined {
   return error instanceof ModelwatchError ? sqliteCode(error.cause) : undefined;
 }
 
+/** Whether a write failed for want of room. A quota or a size limit shows as an I/O error. */
+export function isFull(error: unknown): boolean {
+  return ["SQLITE_FULL", "SQLITE_IOERR_WRITE"].includes(driverCode(error) ?? "");
+}
+
 /** Not by class: a driver that is loaded twice, as Jest does, throws the first copy's errors. */
 function sqliteCode(error: unknown): string | undefined {
   const code = (error as { code?: unknown } | null | undefined)?.code;
@@ -64,12 +69,8 @@ export function translate(cause: unknown, path: string): ModelwatchError {
     const remedy = STORAGE_REMEDIES[kind] ?? "Check the disk and the file.";
     return new StorageError(`Cannot use ${path}: ${message}. ${remedy}`, options);
   }
-  if (/too many levels of trigger recursion|triggers nested too deep/.test(message)) {
-    return new LimitError(
-      "A cascade goes over 998 levels deep. Delete the deepest rows first.",
-      options,
-    );
-  }
+  if (/too many levels of trigger recursion|triggers nested too deep/.test(message))
+    return tooDeep(options);
   if (/^too many SQL variables|^Expression tree is too large/.test(message)) {
     return new LimitError(`A statement is too large (${message}). Use fewer values.`, options);
   }
@@ -84,15 +85,21 @@ export function translate(cause: unknown, path: string): ModelwatchError {
   return new QueryError(`SQLite refused a statement: ${message}.`, options);
 }
 
+export function tooDeep(options?: ErrorOptions): LimitError {
+  return new LimitError(
+    "A cascade goes over 998 levels deep. Delete the deepest rows first.",
+    options,
+  );
+}
+
 function constraintError(
   kind: string | undefined,
   message: string,
   options: ErrorOptions,
 ): ModelwatchError {
   const subject = message.replace(/^.*?constraint failed: /, "");
-  // Under OR ABORT and OR FAIL a collision first trips the trigger that guards against REPLACE.
-  if (subject === "_probe.depth") {
-    return new ConflictError("Another row has the same key or unique value. Change it.", options);
+  if (kind === "TRIGGER" && subject.includes(" is over the limit of ")) {
+    return new LimitError(subject, options);
   }
   switch (kind) {
     case "UNIQUE":

@@ -34,6 +34,13 @@ export function bindOptional(shape: Shape, predicate: unknown): Bound | undefine
   return predicate === undefined ? undefined : bind(shape, predicate);
 }
 
+/** The fields that a predicate names. */
+export function columnsOf(term: Bound): Column[] {
+  if ("terms" in term) return term.terms.flatMap(columnsOf);
+  if (term.op === "not") return columnsOf(term.term);
+  return term.op === "field" ? [term.column, term.other] : [term.column];
+}
+
 function bindNode(shape: Shape, node: Node): Bound {
   if ("terms" in node) return { op: node.op, terms: node.terms.map((it) => bindNode(shape, it)) };
   if ("term" in node) return { op: "not", term: bindNode(shape, node.term) };

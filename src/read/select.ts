@@ -78,7 +78,7 @@ function toOrder(shape: Shape, sort: readonly string[]): SortKey[] {
 
 export function where(
   session: Session,
-  shape: Shape,
+  { shape }: Table,
   predicate?: Bound,
   limited?: boolean,
 ): Clause {
@@ -94,7 +94,7 @@ export function select(
 ): Clause {
   const { table, predicate, order, offset, limit } = selection;
   const limited = limit !== undefined && order.length === 1;
-  const { sql: condition, params } = where(session, table.shape, predicate, limited);
+  const { sql: condition, params } = where(session, table, predicate, limited);
   const keys = order.map((it) => `${ROW}.${it.column.sql}${it.descending ? " DESC" : ""}`);
   let sql = `SELECT ${what} FROM ${table.source} WHERE ${condition}`;
   if (also) {
@@ -134,19 +134,19 @@ export function list(session: Session, selection: Selection): AnyRow[] {
 /** One `JSON.parse` builds many small rows faster than the driver hands over their values. */
 function listJoined(session: Session, selection: Selection): AnyRow[] {
   const { table, level } = selection;
-  const { build, width } = level.image;
+  const { fromImage, width } = level;
   const { sql, params } = select(session, selection, `${level.imageSql} AS _image`);
   const joined = `SELECT concat('[', group_concat(_image), ']') FROM (${sql})`;
   const text = session.value<string>(joined, params);
   const cells: unknown[] = JSON.parse(text);
   const rows: AnyRow[] = [];
-  for (let at = 0; at < cells.length; at += width) rows.push(build(cells, at));
+  for (let at = 0; at < cells.length; at += width) rows.push(fromImage(cells, at));
   if (rows.length) table.rowCharacters = text.length / rows.length;
   return rows;
 }
 
 export function count(session: Session, table: Table, predicate: Bound | undefined): number {
-  const { sql, params } = where(session, table.shape, predicate);
+  const { sql, params } = where(session, table, predicate);
   return session.value(`SELECT count(*) FROM ${table.source} WHERE ${sql}`, params);
 }
 

@@ -8,7 +8,8 @@ import {
   SchemaError,
   ValidationError,
 } from "../errors.js";
-import { head, markMigration, startLog } from "../journal/log.js";
+import { FORMAT } from "../journal/log.js";
+import { leap, markMigration, startLog } from "../journal/tables.js";
 import { startProbe } from "../journal/triggers.js";
 import { columnList, isWritten } from "../model/column.js";
 import { type SchemaObject, tableDdl } from "../model/ddl.js";
@@ -16,34 +17,18 @@ import { describe } from "../model/description.js";
 import { fillLabelIndex, labelTable } from "../model/label-index.js";
 import type { Relations } from "../model/relations.js";
 import type { Shape } from "../model/shape.js";
-import { fold, quote } from "../model/sql-text.js";
+import { fold } from "../model/sql-text.js";
 import type { Session } from "../pool/session.js";
-import { type Change, carried } from "./changes.js";
-import { derivedDdl, FORMAT, ownerOf, readObjects, storeDdl } from "./format.js";
-import { type Plan, refusal } from "./plan.js";
+import { type Change, carried, compare } from "./changes.js";
+import { derivedDdl, drop, ownerOf, readObjects, storeDdl } from "./format.js";
+import type { Plan } from "./plan.js";
+import { refusal } from "./refusal.js";
+import { needsNewTable, upgrade } from "./upgrade.js";
 
-/** Empties the file. Returns the last position that its journal had, or 0. */
-export function dropEverything(session: Session): number {
-  const objects = readObjects(session);
-  const ours =
-    objects.get("_journal")?.sql === storeDdl.find(({ name }) => name === "_journal")?.sql;
-  const last = ours ? head(session) : 0;
-  // A virtual table takes its shadow tables with it, and they cannot go before it.
-  const virtual = [...objects.values()].filter(({ sql }) => sql.startsWith("CREATE VIRTUAL"));
-  for (const object of [...virtual, ...objects.values()]) drop(session, object);
-  return last;
-}
-
-export function apply(session: Session, plan: Plan, lastPosition: number): void {
+/** Returns whether the journal has leapt, as it does before it marks a model. */
+export function apply(session: Session, plan: Plan, lastPosition: number): boolean {
   const { file, relations, dropped, added, changed, repaired } = plan;
-  if (!file.isStore) {
-    for (const { sql } of storeDdl) session.once(sql);
-    session.once(`INSERT INTO _modelwatch VALUES (${FORMAT})`);
-    session.once(startProbe);
-    startLog(session, lastPosition);
-  }
-
-  const rebuilt = changed.filter(
+  const rebuilt = [...changed, ...outdated(session, plan)].filter(
     ({ to }) => file.objects.get(fold(to.name))?.sql !== tableDdl(to, relations),
   );
   const renewed = new Set(
@@ -55,6 +40,12 @@ export function apply(session: Session, plan: Plan, lastPosition: number): void 
     if (owner !== undefined && (costsNothing || renewed.has(owner))) drop(session, object);
   }
 
+  if (!file.format) create(session, lastPosition);
+  else if (file.format < FORMAT) upgrade(session);
+  const migrated = new Set([...added, ...repaired, ...changed.map(({ to }) => to)]);
+  const marks = migrated.size + dropped.length > 0;
+  if (file.format && marks) leap(session);
+
   for (const { name, sql } of dropped) {
     session.once(`DROP TABLE ${sql}`);
     session.run("DELETE FROM _models WHERE name = ?", [name]);
@@ -63,19 +54,41 @@ export function apply(session: Session, plan: Plan, lastPosition: number): void 
   for (const shape of added) createTable(session, shape, relations);
   for (const change of rebuilt) checking(session, change.to, () => rebuild(session, change, plan));
 
-  const migrated = new Set([...added, ...repaired, ...changed.map(({ to }) => to)]);
   for (const shape of migrated) {
     const row = [shape.name, markMigration(session, shape.name), describe(shape)];
     session.run("INSERT OR REPLACE INTO _models VALUES (?, ?, ?)", row);
   }
-  const present = readObjects(session);
-  for (const shape of relations.shapes) {
-    checking(session, shape, () => completeModel(session, shape, relations, [...present.values()]));
+  const present = new Map<string | undefined, SchemaObject[]>();
+  for (const object of readObjects(session).values()) {
+    const owner = ownerOf(object);
+    if (owner !== undefined) present.set(owner, [...(present.get(owner) ?? []), object]);
   }
+  for (const shape of relations.shapes) {
+    const own = present.get(shape.name) ?? [];
+    checking(session, shape, () => completeModel(session, shape, relations, own));
+  }
+  return marks || !file.format;
 }
 
-function drop(session: Session, { type, name }: SchemaObject): void {
-  session.once(`DROP ${type} IF EXISTS ${quote(name)}`);
+function create(session: Session, lastPosition: number): void {
+  for (const { sql } of storeDdl) session.once(sql);
+  session.once(`INSERT INTO _modelwatch VALUES (${FORMAT})`);
+  session.once(startProbe);
+  startLog(session, lastPosition);
+}
+
+/** Unchanged models whose tables an upgrade copies. Their rows stay the same, and so their positions. */
+function outdated(session: Session, { file, relations, added, changed }: Plan): Change[] {
+  if (file.format !== 1) return [];
+  return relations.shapes
+    .filter((shape) => !added.includes(shape) && !changed.some(({ to }) => to === shape))
+    .filter((shape) => needsNewTable(shape) && foreignColumn(session, shape) === undefined)
+    .map((shape) => compare(shape, shape, new Set()));
+}
+
+function foreignColumn(session: Session, { name, byName }: Shape): string | undefined {
+  const columns = session.rows<[string]>("SELECT name FROM pragma_table_info(?)", [name]);
+  return columns.flat().find((column) => !byName.has(column));
 }
 
 function createTable(session: Session, shape: Shape, relations: Relations): void {
@@ -97,11 +110,10 @@ function createTable(session: Session, shape: Shape, relations: Relations): void
 
 function rebuild(session: Session, change: Change, { file, relations }: Plan): void {
   const { from, to } = change;
-  const columns = session.rows<[string]>("SELECT name FROM pragma_table_info(?)", [from.name]);
-  const [foreign] = columns.find(([name]) => !from.byName.has(name)) ?? [];
+  const foreign = foreignColumn(session, from);
   if (foreign !== undefined) {
     throw refusal(session.path, [
-      `${from.name}.${foreign} is someone else's column. Drop it with SQL first.`,
+      { text: `${from.name}.${foreign} is someone else's column. Drop it with SQL first.` },
     ]);
   }
 
@@ -132,7 +144,7 @@ function completeModel(
   const epoch = session.value<number>("SELECT epoch FROM _models WHERE name = ?", [shape.name]);
   const missing = new Map(derivedDdl({ shape, epoch }, relations).map((it) => [it.sql, it]));
   for (const object of present) {
-    if (ownerOf(object) === shape.name && !missing.delete(object.sql)) drop(session, object);
+    if (!missing.delete(object.sql)) drop(session, object);
   }
   for (const { name, sql } of missing.values()) {
     session.once(sql);
@@ -152,6 +164,6 @@ function checking(session: Session, shape: Shape, work: () => void): void {
     const { cause } = error as Error;
     if (!refused || !isError(cause)) throw error;
     const problem = `${shape.name} cannot take its new shape: ${cause.message}. Correct that first.`;
-    throw refusal(session.path, [problem], cause);
+    throw refusal(session.path, [{ text: problem, model: shape.name }], cause);
   }
 }

@@ -4,6 +4,7 @@ import type { Relations } from "../model/relations.js";
 import type { Shape } from "../model/shape.js";
 import type { Session } from "../pool/session.js";
 import { type Change, carried } from "./changes.js";
+import type { Cause } from "./refusal.js";
 
 /** Computed columns exist only once the table is rebuilt, which is when SQLite checks them. */
 function isCheckable({ refused }: Change, column: Column): boolean {
@@ -54,10 +55,9 @@ export function brokenReferences(
   relations: Relations,
   changed: readonly Change[],
   added: readonly Shape[],
-): string[] {
+): Cause[] {
   const changeOf = (shape: Shape): Change | undefined => changed.find(({ to }) => to === shape);
-  const references = relations.shapes.flatMap((shape) => relations.from(shape));
-  return references.flatMap(({ from, column, to, must }) => {
+  return relations.all.flatMap(({ from, column, to, must }) => {
     const change = changeOf(from);
     const affected = change ? isCheckable(change, column) : added.includes(to);
     if (!must || !affected || added.includes(from)) return [];
@@ -67,9 +67,9 @@ export function brokenReferences(
     const dangling = session.value<number>(
       `SELECT count(*) FROM ${from.sql} WHERE ${value} IS NOT NULL AND ${value} NOT IN (${targets})`,
     );
-    return dangling
-      ? `${column.at} must refer to a ${to.name}, but in ${rows(dangling)} it would not. ` +
-          "Correct or delete those first, or leave out +must."
-      : [];
+    const text =
+      `${column.at} must refer to a ${to.name}, but in ${rows(dangling)} it would not. ` +
+      "Correct or delete those first, or leave out +must.";
+    return dangling ? { text, model: from.name } : [];
   });
 }

@@ -1,6 +1,7 @@
-// What a file says about itself. docs/storage.md describes the format.
-import { SchemaError, StorageError } from "../errors.js";
-import { logDdl } from "../journal/log.js";
+// What a file says about itself. docs/format.md describes the format.
+import { StorageError } from "../errors.js";
+import { readFormat } from "../journal/log.js";
+import { logDdl } from "../journal/tables.js";
 import { journalDdl, supportDdl } from "../journal/triggers.js";
 import { indexDdl, type SchemaObject } from "../model/ddl.js";
 import { fromDescription } from "../model/description.js";
@@ -9,8 +10,6 @@ import type { Relations } from "../model/relations.js";
 import type { Shape } from "../model/shape.js";
 import { fold, quote } from "../model/sql-text.js";
 import type { Session } from "../pool/session.js";
-
-export const FORMAT = 1;
 
 /** A model in a file. */
 export interface Recorded {
@@ -25,8 +24,8 @@ export interface FileObject extends SchemaObject {
 }
 
 export interface FileState {
-  /** Whether the file has the store's own tables. */
-  readonly isStore: boolean;
+  /** 0 where the file is not a store. */
+  readonly format: number;
   readonly recorded: ReadonlyMap<string, Recorded>;
   /** By folded name. */
   readonly objects: ReadonlyMap<string, FileObject>;
@@ -42,6 +41,23 @@ export const storeDdl: readonly SchemaObject[] = [
   ...logDdl,
   ...supportDdl,
 ];
+
+const FORMAT_1_NAMES = [
+  "_modelwatch",
+  "_models",
+  "_journal",
+  "_transactions",
+  "_probe",
+  "_countdown",
+  "_spared",
+];
+
+/** The store's own objects, in any format. */
+export const storeNames = [...FORMAT_1_NAMES, ...storeDdl.map(({ name }) => name)];
+
+export function drop(session: Session, { type, name }: SchemaObject): void {
+  session.once(`DROP ${type} IF EXISTS ${quote(name)}`);
+}
 
 export function viewName(model: string, epoch: number): string {
   return `_rows:${model}:${epoch}`;
@@ -73,18 +89,13 @@ export function readObjects(session: Session): Map<string, FileObject> {
 
 export function readFile(session: Session): FileState {
   const objects = readObjects(session);
-  if (!objects.has("_modelwatch")) return { isStore: false, recorded: new Map(), objects };
+  if (!objects.has("_modelwatch")) return { format: 0, recorded: new Map(), objects };
 
-  const format = session.value<number>("SELECT format FROM _modelwatch");
-  if (format > FORMAT) {
-    throw new SchemaError(
-      `${session.path} has format ${format}, which is newer than this release's ${FORMAT}. ` +
-        "Upgrade modelwatch to open it.",
-    );
-  }
+  const format = readFormat(session);
+  const needed = format === 1 ? FORMAT_1_NAMES : storeDdl.map(({ name }) => name);
   try {
-    const lost = storeDdl.find(({ name }) => !objects.has(name));
-    if (lost) throw new Error(`${lost.name} is missing`);
+    const lost = needed.find((name) => !objects.has(name));
+    if (lost) throw new Error(`${lost} is missing`);
     const rows = session.rows<[string, number, string]>(
       "SELECT name, epoch, description FROM _models ORDER BY name",
     );
@@ -93,7 +104,7 @@ export function readFile(session: Session): FileState {
       if (!objects.has(fold(name))) throw new Error(`the table ${name} is missing`);
       recorded.set(name, { shape: fromDescription(name, description), epoch });
     }
-    return { isStore: true, recorded, objects };
+    return { format, recorded, objects };
   } catch (cause) {
     if (cause instanceof StorageError) throw cause;
     throw new StorageError(

@@ -1,4 +1,4 @@
-import { SchemaError } from "../errors.js";
+import { FORMAT } from "../journal/log.js";
 import type { SchemaObject } from "../model/ddl.js";
 import { sameShape } from "../model/description.js";
 import { Relations } from "../model/relations.js";
@@ -8,6 +8,7 @@ import type { Session } from "../pool/session.js";
 import { type Change, compare } from "./changes.js";
 import { brokenReferences, brokenRules } from "./checks.js";
 import { derivedDdl, type FileState, type Recorded, storeDdl } from "./format.js";
+import { type Cause, refusal } from "./refusal.js";
 
 /** What must happen for a file to fit the models. */
 export interface Plan {
@@ -25,22 +26,21 @@ export interface Plan {
 }
 
 export function isEmpty({ file, dropped, added, changed, repaired }: Plan): boolean {
-  return file.isStore && dropped.length + added.length + changed.length + repaired.length === 0;
+  return (
+    file.format === FORMAT && dropped.length + added.length + changed.length + repaired.length === 0
+  );
 }
 
-export function refusal(path: string, causes: readonly string[], cause?: unknown): SchemaError {
-  const list = causes.map((it) => `\n- ${it}`).join("");
-  return new SchemaError(`The models do not fit ${path}, which is unchanged:${list}`, { cause });
-}
-
-/** Reads and never writes. Throws a `SchemaError` with every cause where there is no way. */
+/** Reads and never writes. Throws a `SchemaError` with every cause where there is no way.
+ * The `emptied` models are made anew. */
 export function plan(
   session: Session,
   file: FileState,
   shapes: readonly Shape[],
   drop: ReadonlySet<string>,
+  emptied: ReadonlySet<string>,
 ): Plan {
-  const causes: string[] = [];
+  const causes: Cause[] = [];
   const added: Shape[] = [];
   const changed: Change[] = [];
   const kept: Recorded[] = [];
@@ -50,14 +50,16 @@ export function plan(
   for (const recorded of file.recorded.values()) {
     const from = recorded.shape;
     const to = named.get(from.name);
-    if (to ? sameShape(from, to) : !drop.has(from.name)) {
+    const empties = emptied.has(from.name);
+    if (!empties && (to ? sameShape(from, to) : !drop.has(from.name))) {
       kept.push(recorded);
       continue;
     }
-    const change = to && compare(from, to, drop);
+    const change = to && !empties && compare(from, to, drop);
     if (change && !(change.rekeyed && drop.has(from.name))) {
       changed.push(change);
-      causes.push(...change.causes, ...brokenRules(session, change));
+      const texts = [...change.causes, ...brokenRules(session, change)];
+      causes.push(...texts.map((text) => ({ text, model: from.name })));
     } else {
       dropped.push(from);
       if (to) added.push(to);
@@ -67,14 +69,14 @@ export function plan(
   const freed = new Set(dropped.map(({ name }) => fold(name)));
   const fresh = shapes.filter(({ name }) => !file.recorded.has(name));
   added.push(...fresh);
-  for (const { name } of [...fresh, ...(file.isStore ? [] : storeDdl)]) {
+  for (const { name } of [...fresh, ...(file.format ? [] : storeDdl)]) {
     const taken = freed.has(fold(name)) ? undefined : file.objects.get(fold(name));
     if (!taken) continue;
-    causes.push(
-      file.recorded.has(taken.name)
+    causes.push({
+      text: file.recorded.has(taken.name)
         ? `${name} differs only in case from the model ${taken.name}. Keep that spelling.`
         : `${name} is the name of someone else's ${taken.type}. Use another name or another file.`,
-    );
+    });
   }
 
   const all = [...kept.map(({ shape }) => shape), ...changed.map(({ to }) => to), ...added];
@@ -97,12 +99,14 @@ export function plan(
 }
 
 /** References, of models that the caller did not name, to a model that is going. */
-function strandedReferences(unnamed: readonly Shape[], all: readonly Shape[]): string[] {
+function strandedReferences(unnamed: readonly Shape[], all: readonly Shape[]): Cause[] {
   const keyTypes = new Map(all.map(({ name, pk }) => [fold(name), pk.type]));
   return unnamed.flatMap(({ name, columns }) =>
     columns.flatMap(({ at, type, tags: { reference } }) =>
       reference && keyTypes.get(fold(reference.target)) !== type
-        ? `${at} refers to ${reference.target}. Keep that model and its key, or change or drop ${name}.`
+        ? {
+            text: `${at} refers to ${reference.target}. Keep that model and its key, or change or drop ${name}.`,
+          }
         : [],
     ),
   );

@@ -4,15 +4,8 @@ import { type Column, columnList, isWritten } from "../model/column.js";
 import { sameShape } from "../model/description.js";
 import { MaxDetail } from "../model/limits.js";
 import { shapeOf } from "../model/model.js";
-import {
-  documentOf,
-  type Image,
-  image,
-  type Projection,
-  project,
-  scalarOf,
-} from "../model/projection.js";
-import type { Relations } from "../model/relations.js";
+import { type Builder, image, type Projection, partOf, project } from "../model/projection.js";
+import type { Reference, Relations } from "../model/relations.js";
 import type { Shape } from "../model/shape.js";
 import { quote, type Stored } from "../model/sql-text.js";
 import { describeLookup, type Lookup } from "../model/values.js";
@@ -24,7 +17,9 @@ import { type Recorded, viewName } from "./format.js";
 export interface Level {
   readonly columns: readonly Column[];
   readonly projection: Projection;
-  readonly image: Image;
+  /** Makes rows from `width` values of the JSON that `imageSql` selects. */
+  readonly fromImage: Builder;
+  readonly width: number;
   readonly imageSql: string;
 }
 
@@ -33,14 +28,14 @@ export class Table {
   /** What reads select from. It is gone once the model is migrated, which fails them at no cost. */
   readonly source: string;
   readonly whole: Level;
-  readonly events: EventMaker;
   /** The columns that an insert names. */
   readonly written: readonly Column[];
-
   readonly cascadesIntoItself: boolean;
+  readonly deepReferences: readonly Reference[];
   /** How long, lately, a listed row has been as JSON. */
   rowCharacters = 0;
   readonly #levels: Level[] = [];
+  readonly #makers = new Map<string, EventMaker>();
   readonly #inserts: string[] = [];
   readonly #byPrimaryKey: string;
   readonly #byNaturalKey: string;
@@ -52,11 +47,11 @@ export class Table {
     readonly epoch: number,
     readonly relations: Relations,
   ) {
-    this.source = `${quote(viewName(shape.name, epoch))} AS ${ROW}`;
+    this.source = sourceOf(shape, epoch);
     this.whole = this.level(MaxDetail);
-    this.events = new EventMaker(shape, this.whole.image, this.whole.projection);
     this.written = shape.columns.filter(isWritten);
     this.cascadesIntoItself = relations.cascadesIntoItself(shape);
+    this.deepReferences = relations.deep(shape);
 
     const select = `SELECT ${this.whole.projection.sql} FROM ${this.source} WHERE`;
     this.#byPrimaryKey = `${select} ${equalTo([shape.pk])}`;
@@ -67,6 +62,14 @@ export class Table {
   level(detail: number): Level {
     this.#levels[detail] ??= toLevel(this.shape.columns.filter((it) => it.detail <= detail));
     return this.#levels[detail];
+  }
+
+  /** The maker of events whose rows have these fields. */
+  events(columns: readonly Column[]): EventMaker {
+    const key = columns.map(({ index }) => index).join();
+    const maker = this.#makers.get(key) ?? new EventMaker(this.shape, this.source, columns);
+    this.#makers.set(key, maker);
+    return maker;
   }
 
   /** One whole row as it is stored, for `whole.projection`. */
@@ -102,6 +105,13 @@ export class Table {
   }
 }
 
+/** A view gives a column named true or false another name, so there it is joined, to no effect. */
+function sourceOf({ name, sql, columns }: Shape, epoch: number): string {
+  const view = quote(viewName(name, epoch));
+  if (!columns.some((it) => /^(true|false)$/i.test(it.name))) return `${view} AS ${ROW}`;
+  return `${sql} AS ${ROW} LEFT JOIN (SELECT 1 AS _current FROM ${view} LIMIT 0)`;
+}
+
 export function notFound(table: Table, lookup: Lookup, remedy: string): NotFoundError {
   return new NotFoundError(`There is no ${describeLookup(table.shape, lookup)}. ${remedy}`);
 }
@@ -112,11 +122,13 @@ export function equalTo(columns: readonly Column[]): string {
 
 function toLevel(columns: readonly Column[]): Level {
   const asText = image(columns);
-  const imageSql = asText.sql(
-    (column) => scalarOf("", column),
-    (column) => documentOf("", column),
-  );
-  return { columns, projection: project(columns), image: asText, imageSql };
+  return {
+    columns,
+    projection: project(columns),
+    fromImage: asText.builder(columns),
+    width: asText.width,
+    imageSql: asText.sql((column) => partOf("", column)),
+  };
 }
 
 /** The tables of an open store. */

@@ -1,18 +1,22 @@
-import { setImmediate } from "node:timers";
-import { setImmediate as nextTurn } from "node:timers/promises";
-import { BusyError } from "../errors.js";
 import { NO_LABELS } from "../journal/events.js";
 import type { Feed } from "../journal/feed.js";
-import { head, labelChanges } from "../journal/log.js";
-import type { Retention } from "../journal/retention.js";
+import type { Mark } from "../journal/log.js";
+import { Recorder, type Unit } from "../journal/recorder.js";
+import { Retention } from "../journal/retention.js";
+import type { JournalOptions } from "../journal/types.js";
+import { Checkpoints } from "../pool/checkpoints.js";
 import type { Pool } from "../pool/pool.js";
 import { retryWhileBusy } from "../pool/retry.js";
 import type { Session } from "../pool/session.js";
-import type { Job } from "../write/writes.js";
+import { Thread } from "../pool/thread.js";
+import { isFull } from "../pool/translate.js";
+import type { Job, SingleJob } from "../write/job.js";
 import type { Emitter } from "./emitter.js";
+import { Pacing } from "./pacing.js";
+import { Sweeper } from "./sweeper.js";
 
 interface Queued {
-  readonly job: Job;
+  readonly job: SingleJob;
   readonly resolve: (result: unknown) => void;
   readonly reject: (error: unknown) => void;
 }
@@ -23,58 +27,56 @@ interface Group {
   readonly since: number;
 }
 
-/** The write transaction that is open. */
-export interface Unit {
-  readonly session: Session;
-  /** The journal's position before it. */
-  readonly after: number;
-  readonly since: number;
-}
-
 const LARGEST_GROUP = 4000;
 /** A group times out as one, so it takes members only this long. */
 const GROUP_OPEN_MS = 10;
-/** Awaited writes chain through microtasks. After this long, timers, I/O and watches get a turn. */
-const SLICE_MS = 4;
 
-/** Gives out the writer in turn, and is the one place where a commit happens. */
+/** Gives out the writer in turn, and is the one place where a change is committed. */
 export class Committer {
-  /** How many commits have changed something. */
-  commits = 0;
+  /** Hears of each commit that changed something. */
+  onCommit: ((after: number, last: number) => void) | undefined;
+  readonly sweeper: Sweeper | undefined;
+  readonly #pool: Pool;
+  readonly #recorder: Recorder;
+  readonly #checkpoints: Checkpoints;
+  readonly #pacing = new Pacing();
   #group: Group | undefined;
-  #turnBegan: number | undefined;
 
   constructor(
-    private readonly pool: Pool,
-    private readonly feed: Feed,
-    private readonly retention: Retention,
+    feed: Feed,
     private readonly emitter: Emitter,
-  ) {}
+    journal: Required<JournalOptions>,
+    leaptAt: number | undefined,
+  ) {
+    const retention = new Retention(journal, feed.needed);
+    this.#pool = feed.pool;
+    this.#recorder = new Recorder(feed, retention, leaptAt);
+    this.#checkpoints = new Checkpoints(feed.pool);
+    if (feed.pool.options.readonly) return;
+    this.sweeper = new Sweeper(feed, retention, this.#checkpoints, journal.minAge);
+  }
 
   /** Runs a job in its turn, and resolves once it is committed. */
   submit<T>(job: Job<T>): Promise<T> {
+    if ("steps" in job) return this.#exclusively((since) => this.#alone(job, since));
     return new Promise((resolve, reject) => {
       const queued = { job, resolve: resolve as Queued["resolve"], reject };
       const now = performance.now();
-      const open = job.single ? this.#group : undefined;
+      const open = this.#group;
       if (open && open.members.length < LARGEST_GROUP && now - open.since < GROUP_OPEN_MS) {
         open.members.push(queued);
-        return;
+      } else {
+        this.#group = { members: [queued], since: now };
+        void this.#serve(this.#group);
       }
-      const group = { members: [queued], since: now };
-      this.#group = job.single ? group : undefined;
-      void this.#serve(group);
     });
   }
 
   /** Opens a transaction in its turn. The caller must `release` the writer. */
   async begin(): Promise<Unit> {
-    // Later writes must not join a group that is ahead of this transaction.
-    this.#group = undefined;
-    const since = performance.now();
-    await this.pool.writerGate.enter();
+    const since = await this.#enter();
     try {
-      return await this.#lock(since);
+      return await this.#inTurn(since, this.#open);
     } catch (error) {
       this.release();
       throw error;
@@ -82,60 +84,99 @@ export class Committer {
   }
 
   commit(unit: Unit, labels: readonly string[]): void {
-    const { session, after } = unit;
-    const position = head(session);
-    const changes = position - after;
-    if (changes && labels.length) labelChanges(session, after, position, labels);
-    if (changes) this.retention.trim(session, position, changes, this.feed.needed);
-    session.run("COMMIT");
-    this.#announce(unit, position, labels);
-  }
-
-  #announce({ after, since }: Unit, position: number, labels: readonly string[]): void {
-    const changes = position - after;
-    if (!changes) return;
-    this.commits++;
-    this.feed.advance(position);
-    this.emitter.emit("commit", { position, changes, labels, duration: performance.now() - since });
+    const mark = this.#recorder.seal(unit, labels);
+    this.#pool.checkFile();
+    unit.session.run("COMMIT");
+    this.#announce(unit, mark, labels);
   }
 
   /** Rolls back what is not committed, and passes the writer on. */
   release(): void {
     try {
-      this.pool.writer.rollback();
+      this.#pool.writer.rollback();
     } finally {
-      this.pool.writerGate.leave();
+      this.#pacing.released();
+      this.#pool.writerGate.leave();
+    }
+  }
+
+  async vacuum(): Promise<void> {
+    const pool = this.#pool;
+    const thread = new Thread();
+    await this.sweeper?.sweep();
+    await this.#exclusively(async (since) => {
+      pool.checkFile();
+      await retryWhileBusy(since + pool.options.timeout, () =>
+        thread.awaiting(pool.runAside(thread, ["VACUUM"])),
+      );
+      // The file shrinks when the WAL is copied into it.
+      await this.#checkpoints.restart("TRUNCATE");
+    }).finally(() => thread.end());
+  }
+
+  /** Closes the sessions. A checkpoint that is under way would leave the WAL behind. */
+  async close(): Promise<void> {
+    this.sweeper?.stop();
+    await this.#checkpoints.settled();
+    this.#pool.close();
+  }
+
+  #announce(unit: Unit, mark: Mark | undefined, labels: readonly string[]): void {
+    this.#checkpoints.afterCommit();
+    if (!mark) return;
+    const [position] = mark;
+    const duration = performance.now() - unit.since;
+    this.#recorder.committed(unit, mark);
+    this.onCommit?.(unit.after, position);
+    if (this.#recorder.behind) void this.sweeper?.sweep(duration);
+    this.#recorder.behind = false;
+    this.emitter.emit("commit", { position, changes: position - unit.after, labels, duration });
+  }
+
+  /** Waits for the writer, and gives the time at which the wait began. */
+  async #enter(): Promise<number> {
+    // Later writes must not join a group that is ahead of this one.
+    this.#group = undefined;
+    const since = performance.now();
+    await this.#pool.writerGate.enter();
+    return since;
+  }
+
+  async #exclusively<T>(work: (since: number) => Promise<T>): Promise<T> {
+    const since = await this.#enter();
+    try {
+      return await work(since);
+    } finally {
+      this.release();
     }
   }
 
   async #serve(group: Group): Promise<void> {
     const { members, since } = group;
+    const close = (): void => {
+      if (this.#group === group) this.#group = undefined;
+    };
     let entered = false;
     try {
-      await this.pool.writerGate.enter();
+      await this.#pool.writerGate.enter();
       entered = true;
-      const [only] = members;
-      if (members.length === 1 && only?.job.blind) {
-        this.#close(group);
-        return only.resolve(
-          await this.#inTurn(since, (session) => this.#autocommit(session, only.job)),
-        );
+      const done = await this.#inTurn(since, (session) => {
+        const lone = members.length === 1 && members[0]?.job.blind;
+        const unit = (lone && this.#recorder.begin(session, false)) || this.#open(session);
+        const committed = this.#tryTogether(unit, members);
+        close();
+        return committed;
+      });
+      if (done) return;
+      for (const { job, resolve, reject } of members) {
+        await this.#alone(job, performance.now()).then(resolve, reject);
       }
-      const unit = await this.#lock(since);
-      this.#close(group);
-      if (this.#tryTogether(unit, members)) return;
-      for (const member of members)
-        this.#tryTogether(await this.#lock(performance.now()), [member]);
     } catch (error) {
-      this.#close(group);
+      close();
       for (const { reject } of members) reject(error);
     } finally {
-      if (entered) this.pool.writerGate.leave();
+      if (entered) this.release();
     }
-  }
-
-  #close(group: Group): void {
-    if (this.#group === group) this.#group = undefined;
   }
 
   /**
@@ -144,7 +185,9 @@ export class Committer {
    */
   #tryTogether(unit: Unit, members: readonly Queued[]): boolean {
     const { session } = unit;
-    const alone = members.length === 1;
+    if (!session.inTransaction) return this.#autocommit(unit, members[0] as Queued);
+    // A listener that is called from here on may write, and must not join this group.
+    if (this.#group?.members === members) this.#group = undefined;
     const settlements: (() => void)[] = [];
     try {
       for (const { job, resolve, reject } of members) {
@@ -152,15 +195,14 @@ export class Committer {
           const result = job.run(session);
           settlements.push(() => resolve(result));
         } catch (error) {
-          if (alone || !session.inTransaction) throw error;
+          if (!session.inTransaction || isFull(error)) throw error;
           settlements.push(() => reject(error));
         }
       }
       this.commit(unit, NO_LABELS);
-    } catch (error) {
+    } catch {
       session.rollback();
-      if (alone) members[0]?.reject(error);
-      return alone;
+      return false;
     }
     for (const settle of settlements) settle();
     return true;
@@ -170,52 +212,50 @@ export class Committer {
    * Inside a transaction SQLite copies each page that a statement touches, to a temporary file once
    * there are many, so that it can undo that statement alone. That is a third of a cascade's time.
    */
-  #autocommit(session: Session, job: Job): unknown {
-    const unit = toUnit(session);
-    const result = job.run(session);
+  #autocommit(unit: Unit, { job, resolve }: Queued): boolean {
+    this.#group = undefined;
+    this.#pool.checkFile();
     try {
-      const position = head(session);
-      this.#announce(unit, position, NO_LABELS);
-      this.retention.trim(session, position, position - unit.after, this.feed.needed);
+      resolve(job.run(unit.session));
     } catch (error) {
-      // The job is committed whatever happens here, and a later commit will trim.
-      if (!(error instanceof BusyError)) this.emitter.report(error);
+      if (isFull(error)) return false;
+      throw error;
     }
-    return result;
+    this.#announce(unit, this.#recorder.catchUp(unit), NO_LABELS);
+    return true;
   }
 
-  #lock(since: number): Promise<Unit> {
-    return this.#inTurn(since, (session) => {
-      session.run("BEGIN IMMEDIATE");
-      try {
-        return toUnit(session);
-      } catch (error) {
-        session.rollback();
-        throw error;
-      }
-    });
+  /** One job in a transaction of its own. A full disk is final only once the journal is trimmed. */
+  async #alone<T>(job: Job<T>, since: number, mayRetry = true): Promise<T> {
+    try {
+      const unit = await this.#inTurn(since, this.#open);
+      const result =
+        "steps" in job ? await this.#pacing.run(job.steps(unit.session)) : job.run(unit.session);
+      this.commit(unit, NO_LABELS);
+      return result;
+    } catch (error) {
+      this.#pool.writer.rollback();
+      const roomier = mayRetry && isFull(error) && (await this.sweeper?.makeRoom());
+      if (!roomier || ("steps" in job && !job.repeatable)) throw error;
+      return this.#alone(job, performance.now(), false);
+    }
   }
+
+  readonly #open = (session: Session): Unit => {
+    session.run("BEGIN IMMEDIATE");
+    try {
+      return this.#recorder.begin(session, true);
+    } catch (error) {
+      session.rollback();
+      throw error;
+    }
+  };
 
   /** Runs what needs the file's lock, again and again while another process has it. */
   async #inTurn<T>(since: number, attempt: (session: Session) => T): Promise<T> {
-    if (this.#isTurnOver()) await nextTurn();
-    return retryWhileBusy(since + this.pool.options.timeout, () => attempt(this.pool.writer));
+    if (this.#checkpoints.overdue) await this.#checkpoints.restart();
+    const pause = this.#pacing.beforeLock();
+    if (pause) await pause;
+    return retryWhileBusy(since + this.#pool.options.timeout, () => attempt(this.#pool.writer));
   }
-
-  #isTurnOver(): boolean {
-    const now = performance.now();
-    if (this.#turnBegan === undefined) {
-      // Once a turn is often enough, and adds little to a run of writes.
-      this.pool.checkFile();
-      this.#turnBegan = now;
-      setImmediate(() => {
-        this.#turnBegan = undefined;
-      });
-    }
-    return now - this.#turnBegan > SLICE_MS;
-  }
-}
-
-function toUnit(session: Session): Unit {
-  return { session, after: head(session), since: performance.now() };
 }

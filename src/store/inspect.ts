@@ -1,5 +1,6 @@
 // What the command line needs to know of a store beyond its public interface.
-import type { View } from "../read/types.js";
+import { internalsOf } from "./store.js";
+import type { Store } from "./types.js";
 
 export { type Column, decodeValue } from "../model/column.js";
 
@@ -7,8 +8,11 @@ export { shapeOf } from "../model/model.js";
 export type { Shape } from "../model/shape.js";
 export type { Detail } from "../model/tag-types.js";
 
-/** The lowest and the highest position from which a watch can resume. */
-export function journalRange(view: View): { floor: number; head: number } {
-  const sql = "SELECT min(id) AS floor, max(id) AS head FROM _journal";
-  return view.query<{ floor: number; head: number }>(sql).one();
+/** The positions from which a watch of any model can resume, and how many changes lie between. */
+export function journalRange(db: Store): { floor: number; head: number; entries: number } {
+  const { feed } = internalsOf(db);
+  return feed.look((session, head) => {
+    const floor = feed.log.floor(session);
+    return { floor, head, entries: feed.log.count(session, floor, head) };
+  });
 }

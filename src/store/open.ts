@@ -1,16 +1,18 @@
-import { isPlain } from "../arguments.js";
+import { isPlain, show } from "../arguments.js";
 import { ValidationError } from "../errors.js";
+import { Feed } from "../journal/feed.js";
 import { shapesOf } from "../model/model.js";
 import { Relations } from "../model/relations.js";
 import type { Shape } from "../model/shape.js";
 import type { Model } from "../model/types.js";
 import { Pool } from "../pool/pool.js";
 import { retryWhileBusy } from "../pool/retry.js";
-import { driverCode } from "../pool/translate.js";
+import type { Session } from "../pool/session.js";
 import { sqlFunctions } from "../predicate/functions.js";
 import { migrate, verify } from "../schema/migrate.js";
 import { Tables } from "../schema/table.js";
-import { reconcileDdl } from "../write/reconcile.js";
+import { scratchDdl } from "../write/job.js";
+import { Committer } from "./committer.js";
 import { Emitter } from "./emitter.js";
 import { type Location, locate } from "./location.js";
 import { type Settings, toSettings } from "./options.js";
@@ -33,19 +35,29 @@ export async function open(path: string, second?: unknown, third?: OpenOptions):
   const optionsCameSecond = third === undefined && isPlain(second) && !("fields" in second);
   const settings = toSettings(optionsCameSecond ? second : third);
   const shapes = optionsCameSecond || second === undefined ? undefined : shapesOf(second);
-  if (settings.reset && !shapes) {
-    throw new ValidationError("reset needs the models to start again with. Pass them to open().");
-  }
+  checkReset(settings.reset, shapes);
   const location = locate(path, settings.readonly || !shapes, !settings.readonly);
   try {
     return await connect(location, shapes, settings);
   } catch (error) {
     if (location.temporary) location.remove();
-    if (settings.reset !== true || !driverCode(error)?.startsWith("SQLITE_CORRUPT")) throw error;
+    if (settings.reset !== true || !location.isDamaged(error)) throw location.explain(error);
     // A damaged file cannot be emptied in place.
-    location.remove();
+    location.empty();
     return connect(location, shapes, settings);
   }
+}
+
+function checkReset(reset: Settings["reset"], shapes: readonly Shape[] | undefined): void {
+  if (reset && !shapes) {
+    throw new ValidationError("reset needs the models to start again with. Pass them to open().");
+  }
+  const names = shapes?.map(({ name }) => name) ?? [];
+  const unknown = typeof reset === "object" ? reset.find((it) => !names.includes(it)) : undefined;
+  if (unknown === undefined) return;
+  throw new ValidationError(
+    `reset names ${show(unknown)}, which is not among the models. Use one of: ${names.join(", ")}.`,
+  );
 }
 
 const MOST_EAGER_READERS = 32;
@@ -58,12 +70,13 @@ async function connect(
   const emitter = new Emitter();
   const pool = new Pool(location.path, { ...settings, functions: sqlFunctions, tracer: emitter });
   try {
-    const recorded = await retryWhileBusy(performance.now() + settings.timeout, () =>
-      settings.readonly
-        ? pool.read((session) => verify(session, shapes))
-        : migrate(pool.writer, shapes, settings),
+    const { file, leaptAt, emptied } = await retryWhileBusy(
+      performance.now() + settings.timeout,
+      () =>
+        settings.readonly
+          ? pool.read((session) => verify(session, shapes))
+          : migrate(pool.writer, shapes, settings),
     );
-    if (!settings.readonly) for (const sql of writerSetup(settings)) pool.writer.once(sql);
 
     // With its file unlinked, not even a kill leaves anything behind. Windows cannot do that.
     if (
@@ -74,29 +87,40 @@ async function connect(
       pool.detach();
       location.remove();
     }
+    if (!settings.readonly)
+      for (const sql of [...pool.syncing, ...WRITER_SETUP]) pool.writer.once(sql);
 
+    const { recorded } = file;
     const all = [...recorded.values()].map(({ shape }) => shape);
     const tables = new Tables(recorded, new Relations(all));
     const named = Object.fromEntries((shapes ?? all).map(({ name, model }) => [name, model]));
     const models = Object.freeze(Object.setPrototypeOf(named, null));
-    return new OpenStore({ location, settings, pool, emitter, tables, models });
+    const feed = new Feed(pool, emitter.report);
+    const committer = new Committer(feed, emitter, settings.journal, leaptAt);
+    await committer.sweeper?.sweep();
+    // The store is whole without this, so a lock or a lack of room does not fail the open.
+    if (emptied && isMostlyFree(pool.writer)) await committer.vacuum().catch(() => {});
+    return new OpenStore({ location, pool, emitter, tables, models, feed, committer });
   } catch (error) {
     pool.close();
     throw error;
   }
 }
 
-/** A WAL that one large transaction has grown is cut back to this size. */
-const WAL_BYTES = 16 * 1024 * 1024;
+const LEAST_FREE_PAGES = 16;
 
-function writerSetup({ durability }: Settings): string[] {
-  const power = durability === "power";
-  return [
-    "PRAGMA foreign_keys = ON",
-    "PRAGMA recursive_triggers = ON",
-    `PRAGMA synchronous = ${power ? "FULL" : "NORMAL"}`,
-    `PRAGMA fullfsync = ${power ? "ON" : "OFF"}`,
-    `PRAGMA journal_size_limit = ${WAL_BYTES}`,
-    ...reconcileDdl,
-  ];
+/** A vacuum costs as much as the rows that stay, so it must free more than that. */
+function isMostlyFree(session: Session): boolean {
+  const free = session.value<number>("PRAGMA freelist_count");
+  return free > LEAST_FREE_PAGES && 2 * free > session.value<number>("PRAGMA page_count");
 }
+
+const WRITER_SETUP = [
+  "PRAGMA foreign_keys = ON",
+  "PRAGMA recursive_triggers = ON",
+  // Checkpoints takes this over.
+  "PRAGMA wal_autocheckpoint = 0",
+  // A WAL that one large transaction has grown is cut back to this size.
+  `PRAGMA journal_size_limit = ${18 * 1024 * 1024}`,
+  ...scratchDdl,
+];

@@ -1,4 +1,4 @@
-import { checkChoice, checkInteger, checkOptions, checkStrings } from "../arguments.js";
+import { checkChoice, checkInteger, checkOptions, checkStrings, show } from "../arguments.js";
 import { ValidationError } from "../errors.js";
 import type { JournalOptions } from "../journal/types.js";
 import type { OpenOptions } from "./types.js";
@@ -9,6 +9,7 @@ export type Settings = Required<Omit<OpenOptions, "journal">> & {
 
 /** The longest delay that Node's timers take. */
 const LONGEST_TIMEOUT = 2 ** 31 - 1;
+const UNBOUNDED = Number.MAX_SAFE_INTEGER;
 
 export function toSettings(given: OpenOptions | undefined): Settings {
   const {
@@ -32,9 +33,11 @@ export function toSettings(given: OpenOptions | undefined): Settings {
     keep = 10_000,
     minAge = 60_000,
     max = 1_000_000,
-  } = checkOptions("open's journal", journal, ["keep", "minAge", "max"]);
+    keepBytes = journal?.keep === undefined ? 64 * 1024 * 1024 : UNBOUNDED,
+    maxBytes = UNBOUNDED,
+  } = checkOptions("open's journal", journal, ["keep", "keepBytes", "minAge", "max", "maxBytes"]);
   const settings: Settings = {
-    reset: checkChoice("reset", reset, [true, false, "on-mismatch"]),
+    reset: toReset(reset),
     drop: checkStrings("drop", drop),
     readonly: checkChoice("readonly", readonly, [true, false]),
     readers: checkInteger("readers", readers, 1),
@@ -44,9 +47,19 @@ export function toSettings(given: OpenOptions | undefined): Settings {
       keep: checkInteger("journal.keep", keep, 0),
       minAge: checkInteger("journal.minAge", minAge, 0),
       max: checkInteger("journal.max", max, 1),
+      keepBytes: checkInteger("journal.keepBytes", keepBytes, 0),
+      maxBytes: checkInteger("journal.maxBytes", maxBytes, 1),
     },
   };
   if (readonly && reset)
     throw new ValidationError("A readonly store cannot reset. Remove one option.");
   return settings;
+}
+
+function toReset(reset: unknown): Settings["reset"] {
+  if (Array.isArray(reset)) return checkStrings("reset", reset);
+  if (typeof reset === "boolean" || reset === "on-mismatch") return reset;
+  throw new ValidationError(
+    `reset must be true, false, 'on-mismatch' or an array of models' names, not ${show(reset)}.`,
+  );
 }

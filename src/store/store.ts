@@ -1,34 +1,51 @@
-import { checkChoice, checkFunction, checkOptions, checkStrings } from "../arguments.js";
-import { ClosedError } from "../errors.js";
-import { Changes } from "../journal/changes.js";
-import { Feed } from "../journal/feed.js";
-import { Retention } from "../journal/retention.js";
+import { checkChoice, checkFunction, checkOptions, checkStrings, show } from "../arguments.js";
+import { ClosedError, ValidationError } from "../errors.js";
+import { Changes, releaseRunningLoop } from "../journal/changes.js";
+import type { Feed } from "../journal/feed.js";
+import { Listener } from "../journal/listener.js";
 import type { ChangeEvent, Handler, ParityEvent, Watch, WatchOptions } from "../journal/types.js";
 import { Watcher } from "../journal/watcher.js";
+import type { Detail } from "../model/tag-types.js";
 import type { Model } from "../model/types.js";
+import { backup } from "../pool/backup.js";
 import type { Pool } from "../pool/pool.js";
 import { closedError } from "../pool/session.js";
 import type { Context } from "../read/context.js";
 import { Reads } from "../read/reads.js";
 import type { View } from "../read/types.js";
 import type { Tables } from "../schema/table.js";
+import type { LaterJob } from "../write/job.js";
 import { Writes } from "../write/writes.js";
-import { Committer } from "./committer.js";
+import type { Committer } from "./committer.js";
 import type { Emitter } from "./emitter.js";
+import { Lifetime } from "./lifetime.js";
 import type { Location } from "./location.js";
-import type { Settings } from "./options.js";
-import { Shutdown } from "./shutdown.js";
+import { checkPath } from "./location.js";
 import { OpenTx } from "./transaction.js";
 import type { Store, StoreEvents, Transaction, TransactionOptions } from "./types.js";
 import { planWatch, toWatch } from "./watching.js";
 
 export interface Parts {
   readonly location: Location;
-  readonly settings: Settings;
   readonly pool: Pool;
   readonly emitter: Emitter;
   readonly tables: Tables;
   readonly models: Readonly<Record<string, Model>>;
+  readonly feed: Feed;
+  readonly committer: Committer;
+}
+
+/** What the library's other parts know of a store beyond its public interface. */
+export interface Internals extends Parts {
+  readonly lifetime: Lifetime;
+}
+
+const internals = new WeakMap<object, Internals>();
+
+export function internalsOf(db: Store): Internals {
+  const found = internals.get(db);
+  if (found) return found;
+  throw new ValidationError(`${show(db)} is not a store. Pass what open() resolved with.`);
 }
 
 export class OpenStore extends Writes<true> implements Store {
@@ -37,11 +54,11 @@ export class OpenStore extends Writes<true> implements Store {
   readonly #context: Context;
   readonly #feed: Feed;
   readonly #committer: Committer;
-  #closing: Shutdown | undefined;
+  readonly #lifetime: Lifetime;
   #removed = false;
 
   constructor(parts: Parts) {
-    const { pool, emitter, tables, settings } = parts;
+    const { pool, tables, feed, committer } = parts;
     const context = { tables, scratch: pool.scratch };
     super(
       context,
@@ -49,7 +66,8 @@ export class OpenStore extends Writes<true> implements Store {
       (plan) => {
         try {
           this.#admitWrite();
-          return this.#committer.submit(plan());
+          const job = plan();
+          return typeof job === "function" ? this.#submitLater(job) : committer.submit(job);
         } catch (error) {
           return Promise.reject(error);
         }
@@ -58,8 +76,10 @@ export class OpenStore extends Writes<true> implements Store {
     this.models = parts.models;
     this.#parts = parts;
     this.#context = context;
-    this.#feed = new Feed(pool, emitter.report);
-    this.#committer = new Committer(pool, this.#feed, new Retention(settings.journal), emitter);
+    this.#feed = feed;
+    this.#committer = committer;
+    this.#lifetime = new Lifetime(feed, committer);
+    internals.set(this, { ...parts, lifetime: this.#lifetime });
   }
 
   get position(): number {
@@ -68,7 +88,7 @@ export class OpenStore extends Writes<true> implements Store {
 
   async read<T>(work: (view: View) => T): Promise<Awaited<T>> {
     checkFunction("The argument of read", work);
-    this.#admit();
+    this.#lifetime.admit();
     const { pool } = this.#parts;
     const session = pool.tryLease() ?? (await pool.lease());
     let ended = false;
@@ -99,22 +119,42 @@ export class OpenStore extends Writes<true> implements Store {
     return OpenTx.run(await this.begin(options), work);
   }
 
-  watch<M extends Model>(
+  watch<M extends Model, D extends Detail>(
     models: M | readonly M[],
-    handler: Handler<M> | ((event: ChangeEvent<M>) => unknown),
-    options?: WatchOptions<M>,
+    handler: Handler<M, D> | ((event: ChangeEvent<M, D>) => unknown),
+    options?: WatchOptions<M, D>,
   ): Watch {
-    if (this.#closing) throw closedError();
-    return toWatch(
-      new Watcher(this.#feed, handler, planWatch(this.#parts.tables, models, options)),
+    if (this.#lifetime.closing) throw closedError();
+    const plan = planWatch(this.#parts.tables, models, options);
+    return toWatch(new Watcher(this.#feed, new Listener(handler, this.#feed.report), plan));
+  }
+
+  changes<M extends Model, D extends Detail>(
+    models: M | readonly M[],
+    options?: WatchOptions<M, D>,
+  ): AsyncIterableIterator<ChangeEvent<M, D> | ParityEvent> {
+    return new Changes<M, D>(
+      (handler) => this.watch(models, handler, options).end,
+      options?.signal,
+      () => this.#lifetime.hold(true),
     );
   }
 
-  changes<M extends Model>(
-    models: M | readonly M[],
-    options?: WatchOptions<M>,
-  ): AsyncIterableIterator<ChangeEvent<M> | ParityEvent> {
-    return new Changes<M>((handler) => this.watch(models, handler, options).end, options?.signal);
+  async backup(path: string): Promise<void> {
+    const target = checkPath(path);
+    this.#lifetime.admit();
+    const { pool } = this.#parts;
+    const session = pool.tryLease() ?? (await pool.lease());
+    try {
+      await backup(pool, session, target);
+    } finally {
+      pool.release(session);
+    }
+  }
+
+  async vacuum(): Promise<void> {
+    this.#admitWrite();
+    await this.#committer.vacuum().finally(this.#lifetime.hold(false));
   }
 
   on<Name extends keyof StoreEvents>(event: Name, listener: StoreEvents[Name]): this {
@@ -132,8 +172,8 @@ export class OpenStore extends Writes<true> implements Store {
     const options = checkOptions("close", given, ["delete"]);
     const remove = checkChoice("delete", options.delete ?? false, [true, false]);
     if (remove) pool.checkWritable();
-    this.#closing ??= new Shutdown(pool, this.#feed, this.#committer);
-    await this.#closing.done;
+    releaseRunningLoop();
+    await this.#lifetime.close();
     // After one removal, the path may hold another store's file.
     if (this.#removed || !(remove || location.temporary)) return;
     this.#removed = true;
@@ -144,12 +184,17 @@ export class OpenStore extends Writes<true> implements Store {
     return this.close();
   }
 
-  #admit(): void {
-    if (this.#closing?.admitsCaller() === false) throw closedError();
+  async #submitLater<T>(later: LaterJob<T>): Promise<T> {
+    const release = this.#lifetime.hold(false);
+    try {
+      return await this.#committer.submit(await later());
+    } finally {
+      release();
+    }
   }
 
   #admitWrite(): void {
-    this.#admit();
+    this.#lifetime.admit();
     this.#parts.pool.checkWritable();
   }
 }

@@ -1,11 +1,13 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import { checkFunction, isThenable } from "../arguments.js";
-import { BusyError, ClosedError } from "../errors.js";
+import { BusyError, ClosedError, ValidationError } from "../errors.js";
+import type { Unit } from "../journal/recorder.js";
 import { allOrNothing } from "../pool/pool.js";
 import type { Session } from "../pool/session.js";
+import { atOnce } from "../pool/steps.js";
 import type { Context } from "../read/context.js";
 import { Writes } from "../write/writes.js";
-import type { Committer, Unit } from "./committer.js";
+import type { Committer } from "./committer.js";
 import type { OpenTransaction, Transaction } from "./types.js";
 
 /** One level of a transaction: the whole of it, or a nested one. */
@@ -85,8 +87,15 @@ export class Tx extends Writes<false> implements Transaction {
       (work) => scope.use(work),
       (plan) =>
         scope.innermost().use((session) => {
-          const { single, run } = plan();
-          return single ? run(session) : allOrNothing(session, () => run(session));
+          const job = plan();
+          if (typeof job === "function") {
+            throw new ValidationError(
+              "A transaction's rows must be an array or another synchronous iterable. " +
+                "Collect them first, or make the call on the store.",
+            );
+          }
+          if ("run" in job) return job.run(session);
+          return allOrNothing(session, () => atOnce(job.steps(session)));
         }),
     );
     this.#context = context;

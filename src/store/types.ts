@@ -6,14 +6,18 @@ import type {
   Watch,
   WatchOptions,
 } from "../journal/types.js";
+import type { Detail } from "../model/tag-types.js";
 import type { Model } from "../model/types.js";
 import type { View } from "../read/types.js";
 import type { Writer } from "../write/types.js";
 
 /** The options of `open`. */
 export interface OpenOptions {
-  /** `true` starts empty. `"on-mismatch"` does so only where migration is refused. */
-  readonly reset?: boolean | "on-mismatch";
+  /**
+   * `true` starts empty. `"on-mismatch"` does so only where migration is refused. A list of models'
+   * names empties only those, and each only where its own migration is refused.
+   */
+  readonly reset?: boolean | "on-mismatch" | readonly string[];
   /** Consent to lose a field's values, `"VM.old"`, or a model's rows, `"OldModel"`. */
   readonly drop?: readonly string[];
   /** Reads and watches only. */
@@ -77,16 +81,20 @@ export interface Store extends View, Writer<true>, AsyncDisposable {
    * Delivers the rows there are, then parity, then every change in commit order.
    * @example db.watch(VM, { created: (e) => console.log("+", e.model.name) });
    */
-  watch<M extends Model>(
+  watch<M extends Model, const D extends Detail = 9>(
     models: M | readonly M[],
-    handler: Handler<M> | ((event: ChangeEvent<M>) => unknown),
-    options?: WatchOptions<M>,
+    handler: Handler<M, NoInfer<D>> | ((event: ChangeEvent<M, NoInfer<D>>) => unknown),
+    options?: WatchOptions<M, D>,
   ): Watch;
   /** A watch as an async iterable. It starts at the call, and ends when the loop does. */
-  changes<M extends Model>(
+  changes<M extends Model, const D extends Detail = 9>(
     models: M | readonly M[],
-    options?: WatchOptions<M>,
-  ): AsyncIterableIterator<ChangeEvent<M> | ParityEvent>;
+    options?: WatchOptions<M, D>,
+  ): AsyncIterableIterator<ChangeEvent<M, NoInfer<D>> | ParityEvent>;
+  /** Copies the store as it is at the call, beside the writes, and replaces `path` atomically. */
+  backup(path: string): Promise<void>;
+  /** Gives the file's free pages back to the file system. Writes wait meanwhile; reads do not. */
+  vacuum(): Promise<void>;
   /** Adds a listener, for metrics and logging. */
   on<Name extends keyof StoreEvents>(event: Name, listener: StoreEvents[Name]): this;
   /** Removes a listener. */

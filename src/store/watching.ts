@@ -5,18 +5,26 @@ import type { Subject } from "../journal/subject.js";
 import type { Watch, WatchOptions } from "../journal/types.js";
 import type { Watcher } from "../journal/watcher.js";
 import { MaxDetail } from "../model/limits.js";
+import type { Detail } from "../model/tag-types.js";
 import type { Model } from "../model/types.js";
+import { columnsOf } from "../predicate/bind.js";
 import { matcher } from "../predicate/matcher.js";
 import { scan, toSelection } from "../read/select.js";
 import type { Table, Tables } from "../schema/table.js";
 
-export function planWatch<M extends Model>(
+export function planWatch<M extends Model, D extends Detail>(
   tables: Tables,
   models: M | readonly M[],
-  given?: WatchOptions<M>,
+  given?: WatchOptions<M, D>,
 ): Plan {
-  const options = checkOptions("A watch", given, ["snapshot", "predicate", "since", "signal"]);
-  const { snapshot = true, predicate, since, signal } = options;
+  const options = checkOptions("A watch", given, [
+    "snapshot",
+    "predicate",
+    "detail",
+    "since",
+    "signal",
+  ]);
+  const { snapshot = true, predicate, detail = MaxDetail, since, signal } = options;
   if (signal !== undefined && !(signal instanceof AbortSignal)) {
     throw new ValidationError(`signal must be an AbortSignal, not ${show(signal)}.`);
   }
@@ -24,17 +32,20 @@ export function planWatch<M extends Model>(
   if (!watched.length) throw new ValidationError("A watch needs at least one model.");
   const distinct = new Map(watched.map((table) => [table.shape.name, table]));
   return {
-    subjects: [...distinct.values()].map((table) => toSubject(table, predicate)),
+    subjects: [...distinct.values()].map((table) => toSubject(table, predicate, detail)),
     snapshot: checkChoice("snapshot", snapshot, [true, false]),
     since: since === undefined ? undefined : checkInteger("since", since, 0),
     signal,
   };
 }
 
-function toSubject(table: Table, predicate: unknown): Subject {
-  const selection = toSelection(table, { predicate, detail: MaxDetail });
+function toSubject(table: Table, predicate: unknown, detail: unknown): Subject {
+  const selection = toSelection(table, { predicate, detail });
+  const shown = selection.level.columns;
+  const read = new Set([...shown, ...(selection.predicate ? columnsOf(selection.predicate) : [])]);
   return {
-    events: table.events,
+    shown: table.events(shown),
+    read: table.events(table.shape.columns.filter((column) => read.has(column))),
     epoch: table.epoch,
     matches: selection.predicate && matcher(selection.predicate),
     checkCurrent: (session) => table.checkCurrent(session),

@@ -1,24 +1,24 @@
 import { deserialize, serialize } from "node:v8";
 import { ConflictError, ValidationError } from "../errors.js";
+import { uniqueGroups } from "../model/shape.js";
 import type { Stored } from "../model/sql-text.js";
-import { describeLookup, encodeRows, lookupOf, type Values } from "../model/values.js";
+import { describeLookup, lookupOf, type Values } from "../model/values.js";
 import type { Session } from "../pool/session.js";
+import type { Steps } from "../pool/steps.js";
 import type { Bound } from "../predicate/bind.js";
 import { ROW } from "../predicate/compile.js";
 import { where } from "../read/select.js";
 import type { Table } from "../schema/table.js";
-import { deleteMatching } from "./bulk.js";
+import { equalTo } from "../schema/table.js";
+import { deleteMatching } from "./matching.js";
 import { type Attempt, inAnyOrder } from "./references.js";
 import { byPrimaryKey, primaryKey, upsertRow } from "./rows.js";
 import type { Reconciled } from "./types.js";
 
-/** The keys that were given, and the rows that wait for a unique value. Both are on disk. */
-export const reconcileDdl = [
-  "CREATE TEMP TABLE _given (key PRIMARY KEY) WITHOUT ROWID",
-  "CREATE TEMP TABLE _waiting (turn INTEGER PRIMARY KEY, stored INTEGER, row BLOB)",
-];
-
 type Waiting = [turn: number, stored: 0 | 1, row: Buffer];
+
+const WAITING = "SELECT turn, stored, row FROM _waiting WHERE";
+const CHECKED_AT_ONCE = 500;
 
 const running = new WeakSet<Session>();
 
@@ -26,18 +26,18 @@ const running = new WeakSet<Session>();
  * Upserts come first, so that a child has moved to its new parent before the old one cascades.
  * A row that needs a unique value from another waits until that row is deleted or has changed.
  */
-export function reconcile(
+export function* reconcile(
   session: Session,
   table: Table,
-  rows: Iterable<unknown>,
+  rows: Iterable<Values>,
   scope: Bound | undefined,
-): Reconciled {
+): Steps<Reconciled> {
   if (running.has(session)) {
     throw new ValidationError("The rows of one reconcile cannot call another. Call them in turn.");
   }
   running.add(session);
   try {
-    return inAnyOrder(session, table, (attempt) =>
+    return yield* inAnyOrder(session, table, (attempt) =>
       new Reconciler(session, table, scope, attempt).run(rows),
     );
   } finally {
@@ -57,16 +57,17 @@ class Reconciler {
     private readonly attempt: Attempt,
   ) {}
 
-  run(rows: Iterable<unknown>): Reconciled {
-    const { session, table } = this;
-    for (const values of encodeRows(table.shape, rows)) {
+  *run(rows: Iterable<Values>): Steps<Reconciled> {
+    const { session } = this;
+    for (const values of rows) {
       const key = this.#tryUpsert(values);
       if (key === undefined) this.#postpone(values);
       else this.#note(key);
+      yield;
     }
-    const deleted = this.#deleteOthers();
-    this.#writeWaiting();
-    if (this.scope) this.#checkScope();
+    const deleted = yield* this.#deleteOthers();
+    yield* this.#writeWaiting();
+    if (this.scope) yield* this.#checkScope();
     session.run("DELETE FROM _given");
     return { created: this.#counts.created, updated: this.#counts.updated, deleted };
   }
@@ -94,60 +95,105 @@ class Reconciler {
     const lookup = lookupOf(table.shape, values);
     const stored = lookup && table.fetch(session, lookup);
     if (stored) this.#note(primaryKey(table, stored));
-    session.run("INSERT INTO _waiting VALUES (NULL, ?, ?)", [stored ? 1 : 0, serialize(values)]);
+    session.run("INSERT INTO _waiting VALUES (NULL, ?, ?, NULL)", [
+      stored ? 1 : 0,
+      serialize(values),
+    ]);
     this.#waiting++;
   }
 
-  #deleteOthers(): number {
+  *#deleteOthers(): Steps<number> {
     const { session, table } = this;
-    const { sql, params } = where(session, table.shape, this.scope);
+    const { sql, params } = where(session, table, this.scope);
     // The unary plus drops the column's affinity, which would keep SQLite from using _given's index.
-    const others = `${sql} AND NOT EXISTS (SELECT 1 FROM _given WHERE key = +${this.#pk})`;
+    const others = `${sql} AND NOT EXISTS (SELECT 1 FROM _given WHERE _given.key = +${this.#pk})`;
     const spare =
       table.cascadesIntoItself &&
       session.row(`SELECT 1 FROM ${table.source} WHERE ${others}`, params);
     if (spare) session.run("INSERT INTO _spared SELECT ?, key FROM _given", [table.shape.name]);
-    const deleted = deleteMatching(session, table, { sql: others, params });
+    const deleted = yield* deleteMatching(session, table, { sql: others, params }, this.attempt);
     if (spare) session.run("DELETE FROM _spared");
     return deleted;
   }
 
-  /** Passes alternate in direction, so that values handed down a long list take two, not one a row. */
-  #writeWaiting(): void {
+  /**
+   * A row that is still blocked is tried again as soon as its blocker is written. Where no blocker
+   * can be named, as in a computed column, passes in alternate directions find the order.
+   */
+  *#writeWaiting(): Steps<void> {
+    const { session } = this;
     for (let forward = true; this.#waiting; forward = !forward) {
       const before = this.#waiting;
-      for (const [turn, wasStored, row] of this.#waitingRows(forward)) {
-        const key = this.#tryUpsert(deserialize(row));
-        if (key === undefined) continue;
-        if (!wasStored) this.#note(key);
-        this.session.run("DELETE FROM _waiting WHERE turn = ?", [turn]);
-        this.#waiting--;
+      for (const first of this.#waitingRows(forward)) {
+        const due = [first];
+        for (let next = due.pop(); next; next = due.pop()) {
+          const key = this.#retry(next);
+          if (key !== undefined)
+            due.push(...session.rows<Waiting>(`${WAITING} blocker = ?`, [key]));
+          yield;
+        }
       }
       if (this.#waiting === before) throw this.#conflict;
     }
   }
 
+  #retry([turn, wasStored, row]: Waiting): Stored | undefined {
+    const values: Values = deserialize(row);
+    const key = this.#tryUpsert(values);
+    if (key === undefined) {
+      const params = [this.#blockerOf(values), turn];
+      this.session.run("UPDATE _waiting SET blocker = ? WHERE turn = ?", params);
+    } else {
+      if (!wasStored) this.#note(key);
+      this.session.run("DELETE FROM _waiting WHERE turn = ?", [turn]);
+      this.#waiting--;
+    }
+    return key;
+  }
+
+  /** The primary key of another row that has one of this row's unique values. */
+  #blockerOf(values: Values): Stored {
+    const { session, table } = this;
+    const lookup = lookupOf(table.shape, values);
+    const stored = lookup && table.fetch(session, lookup);
+    for (const columns of uniqueGroups(table.shape)) {
+      const params = columns.map(
+        (it) => values[it.index] ?? stored?.[it.index] ?? it.default ?? null,
+      );
+      const sql = `SELECT ${table.whole.projection.sql} FROM ${table.source} WHERE ${equalTo(columns)}`;
+      const holder = session.row<Stored[]>(sql, params);
+      const key = holder && primaryKey(table, holder);
+      if (key !== undefined && (!stored || key !== primaryKey(table, stored))) return key;
+    }
+    return null;
+  }
+
   *#waitingRows(forward: boolean): Generator<Waiting> {
     const next = forward ? "turn > ? ORDER BY turn" : "turn < ? ORDER BY turn DESC";
     const after = (turn: number): Waiting | undefined =>
-      this.session.row(`SELECT turn, stored, row FROM _waiting WHERE ${next} LIMIT 1`, [turn]);
+      this.session.row(`${WAITING} ${next} LIMIT 1`, [turn]);
     for (let row = after(forward ? 0 : Infinity); row; row = after(row[0])) yield row;
   }
 
   /** Rows are judged as they are stored, with their computed fields and those that were left out. */
-  #checkScope(): void {
+  *#checkScope(): Steps<void> {
     const { session, table, scope } = this;
-    const { sql, params } = where(session, table.shape, scope && { op: "not", term: scope });
-    const outside = session.row<Stored[]>(
-      `SELECT ${table.whole.projection.sql} FROM (SELECT key AS _key FROM _given) ` +
-        `CROSS JOIN ${table.source} ON ${this.#pk} = _key WHERE ${sql}`,
-      params,
-    );
-    if (!outside) return;
-    throw this.#refusal(
-      primaryKey(table, outside),
-      "though it does not match the predicate. Leave it out, or widen the predicate.",
-    );
+    const { sql, params } = where(session, table, scope && { op: "not", term: scope });
+    const some = `SELECT key AS _key FROM _given ORDER BY key LIMIT ${CHECKED_AT_ONCE}`;
+    do {
+      const outside = session.row<Stored[]>(
+        `SELECT ${table.whole.projection.sql} FROM (${some}) CROSS JOIN ${table.source} ` +
+          `WHERE ${this.#pk} = _key AND ${sql}`,
+        params,
+      );
+      if (outside) {
+        throw this.#refusal(
+          primaryKey(table, outside),
+          "though it does not match the predicate. Leave it out, or widen the predicate.",
+        );
+      }
+      yield;
+    } while (session.run(`DELETE FROM _given WHERE key IN (${some})`).changes === CHECKED_AT_ONCE);
   }
 
   get #pk(): string {

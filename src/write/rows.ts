@@ -19,6 +19,7 @@ import type { Session } from "../pool/session.js";
 import type { Bound } from "../predicate/bind.js";
 import { matcher } from "../predicate/matcher.js";
 import { equalTo, notFound, type Table } from "../schema/table.js";
+import { checkMovable, hasNewKey, warnOfNewKey } from "./rekey.js";
 
 export interface Upserted {
   readonly outcome: "created" | "updated" | "unchanged";
@@ -72,7 +73,8 @@ export function updateRow(
         "Read it again, and retry.",
     );
   }
-  applyChanges(session, table, stored, values);
+  if (hasNewKey(table, stored, values)) warnOfNewKey(table);
+  applyChanges(session, table, stored, values, table.shape.mutable);
   return stored;
 }
 
@@ -81,22 +83,26 @@ export function upsertRow(session: Session, table: Table, values: Values): Upser
   if (!lookup) table.checkCurrent(session);
   const stored = lookup && table.fetch(session, lookup);
   if (!stored) return { outcome: "created", stored: insertRow(session, table, values) };
+  const { mutable, movable } = table.shape;
+  const moves = hasNewKey(table, stored, values);
+  if (moves) checkMovable(table, stored, values);
+  const columns = moves ? [...mutable, ...movable] : mutable;
   return {
-    outcome: applyChanges(session, table, stored, values) ? "updated" : "unchanged",
+    outcome: applyChanges(session, table, stored, values, columns) ? "updated" : "unchanged",
     stored,
   };
 }
 
-export function deleteRow(session: Session, table: Table, lookup: Lookup): boolean {
-  table.checkCurrent(session);
-  const sql = `DELETE FROM ${table.shape.sql} WHERE ${equalTo(lookup.columns)}`;
-  return session.run(sql, lookup.params).changes > 0;
-}
-
 /** Writes the values that differ, to the table and into `stored`. Returns whether any did. */
-function applyChanges(session: Session, table: Table, stored: Stored[], values: Values): boolean {
+function applyChanges(
+  session: Session,
+  table: Table,
+  stored: Stored[],
+  values: Values,
+  columns: readonly Column[],
+): boolean {
   const changed: Column[] = [];
-  for (const column of table.shape.mutable) {
+  for (const column of columns) {
     const value = values[column.index];
     if (value === undefined || isSame(column, stored[column.index] ?? null, value)) continue;
     stored[column.index] = value;

@@ -11,6 +11,10 @@ export interface Reconciled {
 
 export type Outcome<T, Queued> = Queued extends true ? Promise<T> : T;
 
+/** A store can wait for rows to arrive. A transaction, whose calls are synchronous, cannot. */
+export type Rows<M extends Model, Queued> =
+  Iterable<Input<M>> | (Queued extends true ? AsyncIterable<Input<M>> : never);
+
 /** The writes. A store queues them and returns promises; a transaction runs them at once. */
 export interface Writer<Queued extends boolean> {
   /** Returns the stored row. A duplicate is a `ConflictError`. */
@@ -24,14 +28,15 @@ export interface Writer<Queued extends boolean> {
     row: Patch<M> | Row<M>,
     guard?: Predicate<M>,
   ): Outcome<Row<M>, Queued>;
-  /** Inserts the row, or updates the one with its key. Returns the stored row. */
+  /** Inserts the row, or updates the one with its key. Returns the stored row.
+   * A row that is found by its primary key takes the natural key that is given. */
   upsert<M extends Model>(model: M, row: Input<M>): Outcome<Row<M>, Queued>;
   /** Deletes a row and what cascades from it. Returns whether there was one. */
   delete<M extends Model>(model: M, key: Key<M> | Row<M>): Outcome<boolean, Queued>;
   /** Inserts all the rows or none, and returns how many. */
-  insertMany<M extends Model>(model: M, rows: Iterable<Input<M>>): Outcome<number, Queued>;
+  insertMany<M extends Model>(model: M, rows: Rows<M, Queued>): Outcome<number, Queued>;
   /** Upserts all the rows or none, and returns how many changed. */
-  upsertMany<M extends Model>(model: M, rows: Iterable<Input<M>>): Outcome<number, Queued>;
+  upsertMany<M extends Model>(model: M, rows: Rows<M, Queued>): Outcome<number, Queued>;
   /** Sets fields on the rows that match, and returns how many changed. */
   updateWhere<M extends Model>(
     model: M,
@@ -43,7 +48,7 @@ export interface Writer<Queued extends boolean> {
   /** Makes the table, or the part of it that matches, hold just `rows`, by deletes and upserts. */
   reconcile<M extends Model>(
     model: M,
-    rows: Iterable<Input<M>>,
+    rows: Rows<M, Queued>,
     options?: { readonly predicate?: Predicate<M> },
   ): Outcome<Reconciled, Queued>;
   /** One raw statement that writes. Watches see its changes like any other. */

@@ -1,34 +1,28 @@
-import { checkOptions, show } from "../arguments.js";
-import { PredicateError, ValidationError } from "../errors.js";
+import { checkOptions } from "../arguments.js";
+import { PredicateError } from "../errors.js";
 import type { Changes, Input, Key, Model, Patch, Row } from "../model/types.js";
 import { encodeKey, encodeRow, requireLookup } from "../model/values.js";
-import type { Session } from "../pool/session.js";
 import { bind, bindOptional } from "../predicate/bind.js";
 import type { Predicate } from "../predicate/types.js";
 import type { Context, Reading } from "../read/context.js";
 import { toStatement } from "../read/raw/statement.js";
 import type { Params, Statement } from "../read/raw/types.js";
 import { Reads } from "../read/reads.js";
-import { deleteWhere, insertMany, updateWhere, upsertMany } from "./bulk.js";
+import { insertMany, upsertMany } from "./bulk.js";
+import { deleteRow } from "./cascade.js";
 import { planExecute } from "./execute.js";
+import type { BulkJob, Job, LaterJob, SingleJob } from "./job.js";
+import { deleteWhere, updateWhere } from "./matching.js";
 import { reconcile } from "./reconcile.js";
-import { deleteRow, insertRow, toRow, updateRow, upsertRow } from "./rows.js";
-import type { Outcome, Reconciled, Writer } from "./types.js";
-
-/** A write whose arguments have been checked and copied, waiting for the writer. */
-export interface Job<T = unknown> {
-  /** It writes with one statement and can be run twice, so it needs no savepoint and can share a commit. */
-  readonly single: boolean;
-  /** That statement depends on no read, so by itself it needs no transaction around it. */
-  readonly blind?: boolean;
-  readonly run: (session: Session) => T;
-}
+import { insertRow, toRow, updateRow, upsertRow } from "./rows.js";
+import { overRows } from "./source.js";
+import type { Outcome, Reconciled, Rows, Writer } from "./types.js";
 
 /** Makes the job and runs it: at once in a transaction, and in its turn on a store. */
-export type Writing<Queued> = <T>(plan: () => Job<T>) => Outcome<T, Queued>;
+export type Writing<Queued> = <T>(plan: () => Job<T> | LaterJob<T>) => Outcome<T, Queued>;
 
-const single = <T>(run: Job<T>["run"]): Job<T> => ({ single: true, run });
-const compound = <T>(run: Job<T>["run"]): Job<T> => ({ single: false, run });
+const single = <T>(run: SingleJob<T>["run"]): Job<T> => ({ run });
+const bulk = <T>(steps: BulkJob<T>["steps"]): Job<T> => ({ steps, repeatable: true });
 
 /** The writes of a store and a transaction, which differ only in when a job runs. */
 export class Writes<Queued extends boolean> extends Reads implements Writer<Queued> {
@@ -82,23 +76,28 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const lookup = encodeKey(table.shape, key);
-      return { ...single((session) => deleteRow(session, table, lookup)), blind: true };
+      return {
+        run: (session) => deleteRow(session, table, lookup),
+        blind: !table.deepReferences.length,
+      };
     });
   }
 
-  insertMany<M extends Model>(model: M, rows: Iterable<Input<M>>): Outcome<number, Queued> {
+  insertMany<M extends Model>(model: M, rows: Rows<M, Queued>): Outcome<number, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
-      checkRows(rows);
-      return compound((session) => insertMany(session, table, rows));
+      return overRows(this.#context.scratch, table.shape, rows, (session, all) =>
+        insertMany(session, table, all),
+      );
     });
   }
 
-  upsertMany<M extends Model>(model: M, rows: Iterable<Input<M>>): Outcome<number, Queued> {
+  upsertMany<M extends Model>(model: M, rows: Rows<M, Queued>): Outcome<number, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
-      checkRows(rows);
-      return compound((session) => upsertMany(session, table, rows));
+      return overRows(this.#context.scratch, table.shape, rows, (session, all) =>
+        upsertMany(session, table, all),
+      );
     });
   }
 
@@ -111,7 +110,7 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
       const table = this.#context.tables.of(model);
       const bound = bind(table.shape, predicate);
       const values = encodeRow(table.shape, changes);
-      return single((session) => updateWhere(session, table, bound, values));
+      return bulk((session) => updateWhere(session, table, bound, values));
     });
   }
 
@@ -119,18 +118,17 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const bound = bind(table.shape, predicate);
-      return single((session) => deleteWhere(session, table, bound));
+      return bulk((session) => deleteWhere(session, table, bound));
     });
   }
 
   reconcile<M extends Model>(
     model: M,
-    rows: Iterable<Input<M>>,
+    rows: Rows<M, Queued>,
     given?: { readonly predicate?: Predicate<M> },
   ): Outcome<Reconciled, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
-      checkRows(rows);
       const options = checkOptions("reconcile", given, ["predicate"]);
       if ("predicate" in options && options.predicate === undefined) {
         throw new PredicateError(
@@ -138,18 +136,20 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
         );
       }
       const scope = bindOptional(table.shape, options.predicate);
-      return compound((session) => reconcile(session, table, rows, scope));
+      return overRows(this.#context.scratch, table.shape, rows, (session, all) =>
+        reconcile(session, table, all, scope),
+      );
     });
   }
 
   execute(statement: Statement, params?: Params): Outcome<{ changes: number }, Queued> {
-    return this.#writing(() => compound(planExecute(toStatement(statement, params))));
+    return this.#writing(() => {
+      const run = planExecute(toStatement(statement, params));
+      return bulk(function* (session) {
+        const result = run(session);
+        yield;
+        return result;
+      });
+    });
   }
-}
-
-function checkRows(rows: unknown): asserts rows is Iterable<unknown> {
-  if (typeof rows === "object" && rows !== null && Symbol.iterator in rows) return;
-  throw new ValidationError(
-    `The rows must be an array or another synchronous iterable, not ${show(rows)}.`,
-  );
 }

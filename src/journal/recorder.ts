@@ -1,0 +1,77 @@
+import type { Session } from "../pool/session.js";
+import type { Feed } from "./feed.js";
+import { log, type Mark } from "./log.js";
+import type { Retention } from "./retention.js";
+import { dateFromNow, labelChanges, leap, undoLeap } from "./tables.js";
+
+/** A write transaction that is open. */
+export interface Unit {
+  readonly session: Session;
+  /** The position after which its changes come. They have no gaps. */
+  readonly after: number;
+  readonly since: number;
+  /** The file's schema version, where the transaction began with a leap. */
+  readonly leap: number | undefined;
+}
+
+/** A transaction that has lasted longer is dated by its commit, for stores that open later. */
+const LONG_MS = 10;
+
+/** The journal's part in a store's own transactions. */
+export class Recorder {
+  /** Whether there is more to trim than the last commit could take on. */
+  behind = false;
+
+  constructor(
+    private readonly feed: Feed,
+    private readonly retention: Retention,
+    /**
+     * The schema version at this store's last leap. A restore changes the version, and may have
+     * taken the file back, so another leap is due then.
+     */
+    private leaptAt: number | undefined,
+  ) {}
+
+  /** With `locked`, the session has the file's lock. Without, there is no unit where a leap is due. */
+  begin(session: Session, locked: true): Unit;
+  begin(session: Session, locked: false): Unit | undefined;
+  begin(session: Session, locked: boolean): Unit | undefined {
+    const since = performance.now();
+    const after = this.feed.observe(session);
+    const { schemaVersion } = this.feed;
+    if (schemaVersion === this.leaptAt) return { session, after, since, leap: undefined };
+    return locked ? { session, after: leap(session), since, leap: schemaVersion } : undefined;
+  }
+
+  /** The last writes before a commit. Gives the transaction's last entry, where it changed a row. */
+  seal(unit: Unit, labels: readonly string[]): Mark | undefined {
+    const { session, after } = unit;
+    let mark = log.mark(session);
+    const [last] = mark;
+    if (last === after) {
+      if (unit.leap !== undefined) undoLeap(session, after);
+      return undefined;
+    }
+    if (performance.now() - unit.since > LONG_MS) {
+      dateFromNow(session, after + 1);
+      mark = log.mark(session);
+    }
+    if (labels.length) labelChanges(session, after, last, labels);
+    if (this.retention.add(session, after, last)) this.behind = this.retention.trim(session);
+    return mark;
+  }
+
+  /** As `seal`, for a statement that has committed by itself. Trimming is left for later. */
+  catchUp({ session, after }: Unit): Mark | undefined {
+    const mark = log.mark(session);
+    if (mark[0] <= after) return undefined;
+    this.behind ||= this.retention.add(session, after, mark[0]);
+    return mark;
+  }
+
+  committed(unit: Unit, mark: Mark): void {
+    this.leaptAt = unit.leap ?? this.leaptAt;
+    this.retention.see(mark[0]);
+    this.feed.advance(mark);
+  }
+}

@@ -1,0 +1,84 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import type { Pool } from "./pool.js";
+import { Thread } from "./thread.js";
+
+/** In pages. From here on the WAL is copied into the file, beside the writes. */
+const COPY_FROM = 1000;
+/** In pages. From here on writes wait until the WAL can begin again. */
+const RESTART_FROM = 4000;
+const LOOK_EVERY_MS = 1;
+const RETRY_MS = 4;
+const FIRST_PATIENCE_MS = 100;
+const MOST_PATIENCE_MS = 2000;
+
+const thread = new Thread();
+
+/**
+ * Keeps the WAL short. SQLite would copy it on the committing thread, and begins it again only at
+ * a moment when all is copied and no reader uses it, which never comes while writes and reads overlap.
+ */
+export class Checkpoints {
+  /** Whether the next write must wait for `restart`. */
+  overdue = false;
+  #copying: Promise<void> | undefined;
+  #lookedAt = 0;
+  /** How many restarts in a row a long read has outlasted. Each doubles the length and the wait. */
+  #failures = 0;
+
+  constructor(private readonly pool: Pool) {}
+
+  afterCommit(): void {
+    const now = performance.now();
+    if (now - this.#lookedAt < LOOK_EVERY_MS) return;
+    this.#lookedAt = now;
+    const [, pages, copied] = this.#checkpoint("NOOP");
+    if (pages < RESTART_FROM) this.#failures = 0;
+    this.overdue = pages >= RESTART_FROM * 2 ** this.#failures;
+    if (pages - copied >= COPY_FROM) void this.#copy(this.overdue && pages > 2 * RESTART_FROM);
+  }
+
+  /** Called with the writer held and no transaction open, so that readers move on to the end. */
+  async restart(mode: "RESTART" | "TRUNCATE" = "RESTART"): Promise<void> {
+    const patience = Math.min(FIRST_PATIENCE_MS * 2 ** this.#failures, MOST_PATIENCE_MS);
+    this.overdue = false;
+    await this.settled();
+    const deadline = performance.now() + Math.min(patience, this.pool.options.timeout / 4);
+    for (;;) {
+      await thread.awaiting(this.#copy(mode === "TRUNCATE"));
+      const [, pages, copied] = this.#checkpoint("NOOP");
+      // Another process has got there first, and is writing again.
+      if (mode === "RESTART" && pages >= 0 && pages < COPY_FROM) return;
+      if (pages === copied && this.#checkpoint(mode)[0] === 0) return;
+      if (performance.now() >= deadline) break;
+      await sleep(RETRY_MS);
+    }
+    if (mode === "RESTART") this.#failures++;
+  }
+
+  async settled(): Promise<void> {
+    if (this.#copying) await thread.awaiting(this.#copying);
+  }
+
+  /** Cutting back a long WAL takes time too. It needs the file's lock, which no write wants then. */
+  #copy(truncate: boolean): Promise<void> {
+    const modes = truncate ? ["PASSIVE", "TRUNCATE"] : ["PASSIVE"];
+    const statements = modes.map((mode) => `PRAGMA wal_checkpoint(${mode})`);
+    this.#copying ??= this.pool
+      .runAside(thread, statements)
+      // The commits are safe in the WAL, and a disk that is full or failing will tell the next write.
+      .catch(() => {})
+      .finally(() => {
+        this.#copying = undefined;
+      });
+    return this.#copying;
+  }
+
+  #checkpoint(mode: string): [busy: number, pages: number, copied: number] {
+    try {
+      return this.pool.writer.row(`PRAGMA wal_checkpoint(${mode})`) as [number, number, number];
+    } catch {
+      // As in `#copy`. A commit that is made must not look as if it had failed.
+      return [1, -1, -1];
+    }
+  }
+}

@@ -1,0 +1,137 @@
+import { AsyncLocalStorage } from "node:async_hooks";
+import { ClosedError } from "../errors.js";
+import type { Feed, Follower } from "../journal/feed.js";
+import { Gate } from "../pool/gate.js";
+import { closedError } from "../pool/session.js";
+import type { Committer } from "./committer.js";
+
+/** The positions after which, and up to which, a commit's changes lie. */
+type Span = readonly [after: number, last: number];
+
+/** Knows the work that has begun on a store, and lets it finish, for as long as `timeout`, at the close. */
+export class Lifetime {
+  readonly #inHandler = new AsyncLocalStorage<true>();
+  /** Calls that have yet to reach the writer, and the work of `#unmarked`. */
+  readonly #begun = new Gate(Infinity, 0, closedError);
+  /** How much work is under way whose writes cannot be told from anyone else's. */
+  #unmarked = 0;
+  #admittedUnmarked = false;
+  #closing: Promise<void> | undefined;
+  #over = false;
+
+  constructor(
+    private readonly feed: Feed,
+    private readonly committer: Committer,
+  ) {}
+
+  get closing(): boolean {
+    return this.#closing !== undefined;
+  }
+
+  /** Work that has begun may begin more. Anyone else who did could keep the store from closing. */
+  admit(): void {
+    if (!this.#closing || (!this.#over && this.#isOfBegunWork())) return;
+    throw closedError();
+  }
+
+  /** The close waits until the result is called, once. With `writes`, it admits new work meanwhile. */
+  hold(writes: boolean): () => void {
+    this.#begun.tryEnter();
+    if (writes) this.#unmarked++;
+    return () => {
+      if (writes) this.#unmarked--;
+      this.#begun.leave();
+    };
+  }
+
+  close(): Promise<void> {
+    this.#closing ??= this.#run();
+    return this.#closing;
+  }
+
+  #isOfBegunWork(): boolean {
+    if (this.#inHandler.getStore()) return true;
+    if ([...this.feed.unfinished].some(({ listener }) => listener.hasUnmarkedCall)) return true;
+    this.#admittedUnmarked ||= this.#unmarked > 0;
+    return this.#unmarked > 0;
+  }
+
+  async #run(): Promise<void> {
+    const { pool, unfinished } = this.feed;
+    const { timeout } = pool.options;
+    for (const { listener } of unfinished) listener.mark(this.#inHandler);
+    let timer: NodeJS.Timeout | undefined;
+    const deadline = new Promise((resolve) => {
+      timer = setTimeout(resolve, timeout);
+    });
+    try {
+      await Promise.race([this.#drain(), deadline]);
+    } finally {
+      clearTimeout(timer);
+      this.#over = true;
+      const late = new ClosedError(
+        `The store closed with events that this watch had not handled within ${timeout} ms. ` +
+          "Resume from watch.position, or raise the timeout option.",
+      );
+      for (const follower of [...unfinished]) follower.abandon(late);
+      this.#inHandler.disable();
+      await this.committer.close();
+    }
+  }
+
+  /**
+   * Watches go as far as the position of the call, and then to each of this store's later commits
+   * that concerns them. One that has to pass others' changes on the way goes no further after that,
+   * since handling those could make it write, and pass more, without end.
+   */
+  async #drain(): Promise<void> {
+    const { feed, committer } = this;
+    const own: Span[] = [];
+    committer.onCommit = (after, last) => own.push([after, last]);
+    const start = this.#orElse(feed.head, () => feed.refresh());
+    const targets = new Map([...feed.unfinished].map((follower) => [follower, start]));
+    const insatiable = new Set<Follower>();
+    for (let round = 0; !this.#over; round++) {
+      await Promise.all([...targets].map(([follower, target]) => follower.runTo(target)));
+      await this.#rest();
+      const commits = own.splice(0);
+      if (!commits.length) break;
+      for (const [follower, reached] of targets) {
+        if (!follower.alive || insatiable.has(follower)) continue;
+        const concern = (span: Span): number => this.#changesFor(follower, span);
+        const last = commits.findLast(concern)?.[1];
+        if (last === undefined) continue;
+        targets.set(follower, last);
+        const ours = commits.reduce((sum, span) => sum + concern(span), 0);
+        const mixed = this.#admittedUnmarked && round > 0;
+        if (mixed || concern([reached, last]) > ours) insatiable.add(follower);
+      }
+    }
+    for (const follower of targets.keys()) follower.stop();
+    await Promise.all([...targets.keys()].map(({ done }) => done));
+    await this.#rest();
+  }
+
+  #changesFor({ kinds }: Follower, [after, last]: Span): number {
+    const { feed } = this;
+    return this.#orElse(0, () =>
+      feed.look((session) => feed.log.countOf(session, kinds, after, last)),
+    );
+  }
+
+  /** A file that cannot be read has nothing more to deliver, and must still be closed. */
+  #orElse(fallback: number, read: () => number): number {
+    try {
+      return read();
+    } catch {
+      return fallback;
+    }
+  }
+
+  async #rest(): Promise<void> {
+    const { pool } = this.feed;
+    while (!pool.idle || !this.#begun.idle) {
+      await Promise.all([pool.whenIdle(), this.#begun.whenIdle()]);
+    }
+  }
+}

@@ -1,0 +1,109 @@
+import { clearInterval, setInterval } from "node:timers";
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { BusyError } from "../errors.js";
+import type { Feed } from "../journal/feed.js";
+import type { Retention } from "../journal/retention.js";
+import type { Checkpoints } from "../pool/checkpoints.js";
+import { isFull } from "../pool/translate.js";
+
+/** The least time for which a sweep keeps the writer while others wait. */
+const TURN_MS = 20;
+/** On a full disk the trimming itself needs room, so it goes in small steps. */
+const CRAMPED_STEP = 50;
+
+/** Trims what the store's own commits do not: after a large one, at open, while idle, on a full disk. */
+export class Sweeper {
+  readonly #timer: NodeJS.Timeout;
+  #sweeping: Promise<void> | undefined;
+  #stopped = false;
+  #failing = false;
+
+  constructor(
+    private readonly feed: Feed,
+    private readonly retention: Retention,
+    private readonly checkpoints: Checkpoints,
+    minAge: number,
+  ) {
+    this.#timer = tickWhileReachable(new WeakRef(this), Math.min(Math.max(minAge / 4, 50), 1000));
+  }
+
+  /**
+   * Trims all that is due, and never rejects. `turn` is how long it may keep the writer at a time:
+   * as long as the write before it, so that it keeps up with any run of them.
+   */
+  sweep(turn = 0): Promise<void> {
+    this.#sweeping ??= this.#sweep(Math.max(turn, TURN_MS)).finally(() => {
+      this.#sweeping = undefined;
+    });
+    return this.#sweeping;
+  }
+
+  /** For a caller that has the writer and has met a full disk. Says whether another try may succeed. */
+  async makeRoom(): Promise<boolean> {
+    try {
+      const due = this.#isDue();
+      await this.checkpoints.restart();
+      while (due && this.#step(CRAMPED_STEP)) await this.checkpoints.restart();
+      return true;
+    } catch {
+      return false;
+    }
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    clearInterval(this.#timer);
+  }
+
+  async #sweep(turn: number): Promise<void> {
+    const { writerGate } = this.feed.pool;
+    try {
+      for (let more = this.#isDue(); more && !this.#stopped; ) {
+        await writerGate.enter();
+        try {
+          const until = performance.now() + turn;
+          do {
+            if (this.checkpoints.overdue) await this.checkpoints.restart();
+            more = this.#step();
+            if (more) await nextTurn();
+          } while (more && performance.now() < until);
+        } catch (error) {
+          if (!isFull(error) || !(await this.makeRoom())) throw error;
+          more = false;
+        } finally {
+          writerGate.leave();
+        }
+      }
+      this.#failing = false;
+    } catch (error) {
+      // A lock that is taken is no fault, and the next tick tries again.
+      if (error instanceof BusyError || this.#stopped || this.#failing) return;
+      this.#failing = true;
+      if (isFull(error)) this.feed.report(error);
+    }
+  }
+
+  #isDue(): boolean {
+    return this.feed.look((session) => this.retention.hasWork(session));
+  }
+
+  #step(most?: number): boolean {
+    const session = this.feed.pool.writer;
+    session.run("BEGIN IMMEDIATE");
+    try {
+      this.retention.see(this.feed.observe(session));
+      const more = this.retention.trim(session, most);
+      session.run("COMMIT");
+      this.checkpoints.afterCommit();
+      return more;
+    } finally {
+      session.rollback();
+    }
+  }
+}
+
+/** The timer keeps alive neither the process nor a store that was dropped without a close. */
+function tickWhileReachable(sweeper: WeakRef<Sweeper>, every: number): NodeJS.Timeout {
+  const timer = setInterval(() => sweeper.deref()?.sweep() ?? clearInterval(timer), every);
+  return timer.unref();
+}

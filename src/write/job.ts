@@ -1,0 +1,35 @@
+import type { Session } from "../pool/session.js";
+import type { Steps } from "../pool/steps.js";
+
+/** A write that is all or nothing by itself and can be run twice, so it can share a commit. */
+export interface SingleJob<T = unknown> {
+  readonly run: (session: Session) => T;
+  /** It is one statement that depends on no read, so alone it needs no transaction around it. */
+  readonly blind?: boolean;
+}
+
+/** A write of many statements, which its caller must undo where it throws. */
+export interface BulkJob<T = unknown> {
+  readonly steps: (session: Session) => Steps<T>;
+  /** False where a run uses up its rows. */
+  readonly repeatable: boolean;
+}
+
+/** A write whose arguments have been checked and copied, waiting for the writer. */
+export type Job<T = unknown> = SingleJob<T> | BulkJob<T>;
+
+/** A write whose rows must first arrive. */
+export type LaterJob<T> = () => Promise<BulkJob<T>>;
+
+/** The writer's own scratch tables. They are on disk, so a job of any size takes little memory. */
+export const scratchDdl = [
+  // The keys that a reconcile was given, and its rows that wait for another row's unique value.
+  "CREATE TEMP TABLE _given (key PRIMARY KEY) WITHOUT ROWID",
+  "CREATE TEMP TABLE _waiting (turn INTEGER PRIMARY KEY, stored INTEGER, row BLOB, blocker)",
+  "CREATE INDEX temp._blocked ON _waiting (blocker)",
+  // The rows that a write has yet to change.
+  "CREATE TEMP TABLE _chosen (id INTEGER PRIMARY KEY)",
+  // The rows that a cascade would reach.
+  "CREATE TEMP TABLE _reached (kind TEXT, key, depth INTEGER, PRIMARY KEY (kind, key)) WITHOUT ROWID",
+  "CREATE INDEX temp._levels ON _reached (depth, kind)",
+];

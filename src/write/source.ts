@@ -1,0 +1,63 @@
+// The rows of a bulk write, from wherever the caller has them.
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { isSet } from "node:util/types";
+import { show } from "../arguments.js";
+import { ValidationError } from "../errors.js";
+import type { Shape } from "../model/shape.js";
+import { encodeRowAt, encodeRows, type Values } from "../model/values.js";
+import type { Session } from "../pool/session.js";
+import { type Scratch, Spool } from "../pool/spool.js";
+import type { Steps } from "../pool/steps.js";
+import type { BulkJob, LaterJob } from "./job.js";
+
+/** A source that never waits for I/O would chain through microtasks. */
+const SLICE_MS = 4;
+
+export function overRows<T>(
+  scratch: Scratch,
+  shape: Shape,
+  rows: unknown,
+  write: (session: Session, rows: Iterable<Values>) => Steps<T>,
+): BulkJob<T> | LaterJob<T> {
+  // The caller may reuse a collection as soon as the call returns.
+  const members = Array.isArray(rows) || isSet(rows) ? [...rows] : undefined;
+  if (typeof rows === "object" && rows !== null && Symbol.iterator in rows) {
+    const source = members ?? (rows as Iterable<unknown>);
+    return { repeatable: !!members, steps: (session) => write(session, encodeRows(shape, source)) };
+  }
+  if (typeof rows !== "object" || rows === null || !(Symbol.asyncIterator in rows)) {
+    throw new ValidationError(`The rows must be an array or another iterable, not ${show(rows)}.`);
+  }
+  return async () => {
+    const spool = await drain(new Spool(scratch), shape, rows as AsyncIterable<unknown>);
+    return {
+      repeatable: false,
+      steps: (session) =>
+        write(
+          session,
+          spool.drain((row) => row),
+        ),
+    };
+  };
+}
+
+async function drain(
+  spool: Spool<Values>,
+  shape: Shape,
+  rows: AsyncIterable<unknown>,
+): Promise<Spool<Values>> {
+  let index = 0;
+  let deadline = performance.now() + SLICE_MS;
+  try {
+    for await (const row of rows) {
+      spool.push(encodeRowAt(shape, row, index++));
+      if (performance.now() < deadline) continue;
+      await nextTurn();
+      deadline = performance.now() + SLICE_MS;
+    }
+    return spool;
+  } catch (error) {
+    spool.discard();
+    throw error;
+  }
+}
