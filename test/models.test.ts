@@ -31,7 +31,7 @@ test.each([
   ["an unknown tag", () => text("primary"), /unknown tag 'primary'/],
   ["an unknown fk option", () => text("fk(A +casade)"), /\+must or \+cascade/],
   ["a tag of another type", () => text("incremented"), /needs a field of type int/],
-  ["an index on JSON", () => json("index"), /needs a field of type/],
+  ["a unique index on JSON", () => json("unique"), /needs a field of type/],
   ["tags that clash", () => int("pk, incremented"), /do not go together/],
   ["two detail levels", () => text("d1, d2"), /one detail level/],
   ["a key above detail 0", () => text("key, d1"), /keys are d0/],

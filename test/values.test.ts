@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from "node:util";
 import fc from "fast-check";
 import {
   bytes,
@@ -194,4 +195,70 @@ test("a model may have 1,000 fields and no more", async () => {
   expect(after).toEqual({ ...before, f998: -1, f997: -2 });
   expect(db.list(Wide)).toEqual([after]);
   expect((await all())[1]).toMatchObject({ model: before, updated: after });
+});
+
+test("a document is a change exactly where its value is another, however its text was stored", async () => {
+  const M = model("M", { id: int("pk"), data: json() });
+  const db = await store([M]);
+  const scalar = fc.constantFrom(
+    "a",
+    "b",
+    "a:",
+    'a"',
+    "\\",
+    "é",
+    "",
+    0,
+    1,
+    10,
+    1.5,
+    -1,
+    true,
+    false,
+    null,
+  );
+  const { value } = fc.letrec((tie) => ({
+    value: fc.oneof(
+      { maxDepth: 2 },
+      scalar,
+      fc.array(tie("value"), { maxLength: 2 }),
+      fc.dictionary(fc.constantFrom("a", "b", "ab", 'a"'), tie("value"), {
+        maxKeys: 3,
+        noNullPrototype: true,
+      }),
+    ),
+  }));
+  const spellings = [
+    (it) => JSON.stringify(it),
+    (it) => JSON.stringify(it, null, 1).replaceAll('":', '" :'),
+    (it) =>
+      JSON.stringify(it)
+        .replace(/\b10\b/g, "1e1")
+        .replaceAll("1.5", "1.50")
+        .replaceAll("é", "\\u00e9"),
+    (it) =>
+      JSON.stringify(it, (_, part) =>
+        part?.constructor === Object ? Object.fromEntries(Object.entries(part).reverse()) : part,
+      ),
+  ];
+  const outcomes = new Set();
+  await db.transaction((tx) =>
+    fc.assert(
+      fc.property(
+        value,
+        value,
+        fc.option(value, { freq: 2, nil: undefined }),
+        fc.constantFrom(...spellings),
+        (first, old, other, spell) => {
+          const data = [first, other === undefined ? old : other];
+          tx.execute("replace into M values (1, ?)", [spell([first, old])]);
+          const changed = tx.upsertMany(M, [{ id: 1, data }]);
+          expect(changed).toBe(Number(!isDeepStrictEqual(data, [first, old])));
+          outcomes.add(changed);
+        },
+      ),
+      runs(3000),
+    ),
+  );
+  expect(outcomes.size).toBe(2);
 });

@@ -4,11 +4,13 @@ import { Apart, damaged } from "./apart.js";
 import { ACTIONS } from "./entry.js";
 import { type EventMaker, NO_LABELS } from "./events.js";
 import type { Log } from "./log.js";
+import { BatchIndex } from "./routing.js";
 import type { ChangeEvent } from "./types.js";
 
 /** The events of some models in one stretch of the journal. */
 export interface Batch {
   readonly events: readonly ChangeEvent[];
+  readonly index: BatchIndex;
   /** The position at which the stretch ends. */
   readonly end: number;
   /** The size of the text that the events were made from. */
@@ -62,6 +64,7 @@ export class BatchReader {
     const events: ChangeEvent[] = [];
     const endingAt = (last: number, barrier?: Error): Batch => ({
       events,
+      index: new BatchIndex(events),
       end: last,
       bytes: text.length + apart.bytes,
       barrier,

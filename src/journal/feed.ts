@@ -24,6 +24,7 @@ export interface Follower {
 }
 
 const POLL_MS = 50;
+const CROWD = 8;
 const CACHE = { batches: 64, bytes: 8 * 1024 * 1024 };
 
 /** The feeds of this thread that have live watches. */
@@ -51,6 +52,11 @@ export class Feed {
     /** Takes the errors that no handler does. */
     readonly report: (error: unknown) => void,
   ) {}
+
+  /** Whether enough watches share a batch for an index of it to pay. */
+  get crowded(): boolean {
+    return this.#live.size >= CROWD;
+  }
 
   add(follower: Follower): void {
     this.#live.add(follower);

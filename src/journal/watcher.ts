@@ -3,6 +3,7 @@ import { BatchReader } from "./batch.js";
 import { through } from "./events.js";
 import type { Feed, Follower } from "./feed.js";
 import type { Listener } from "./listener.js";
+import type { Route } from "./routing.js";
 import { awaited, inTurn, Slice } from "./slice.js";
 import type { Snapshot } from "./snapshot.js";
 import { findStart, type Plan } from "./start.js";
@@ -28,6 +29,7 @@ export class Watcher implements Follower {
   readonly #reader: BatchReader;
   /** Whether events reach the handler just as the feed made them. */
   readonly #direct: boolean;
+  readonly #routes: readonly Route[] | undefined;
   readonly #signal: AbortSignal | undefined;
   readonly #slice = new Slice();
   #snapshot: Snapshot | undefined;
@@ -50,6 +52,8 @@ export class Watcher implements Follower {
     this.#subjects = new Map(subjects.map((subject) => [subject.shown.kind, subject]));
     this.#reader = new BatchReader(subjects.map(({ read }) => read));
     this.#direct = subjects.every(({ shown, matches }) => shown.shareable && !matches);
+    const routes = subjects.flatMap(({ route }) => route ?? []);
+    this.#routes = routes.length === subjects.length ? routes : undefined;
     this.#signal = signal;
 
     const start = findStart(feed, plan);
@@ -168,8 +172,10 @@ export class Watcher implements Follower {
     if (this.#slice.isOverNow()) await new Promise<void>(inTurn);
     if (!this.alive) return;
     const batch = this.#feed.read(this.#reader, this.cursor, until);
+    const routes = this.#feed.crowded && batch.events.length > 1 ? this.#routes : undefined;
+    const events = routes ? batch.index.select(routes) : batch.events;
     // The read may have found that the file has another history now.
-    if (!this.alive || !(await this.#deliver(batch.events))) return;
+    if (!this.alive || !(await this.#deliver(events))) return;
     this.cursor = batch.end;
     if (batch.barrier) throw batch.barrier;
   }

@@ -59,6 +59,7 @@ function signature(shape: Shape): string {
     shape.columns.map(columnSignature).sort(),
     shape.keyParts.map((column) => column.name),
     shape.indexes.map((index) => describeIndex("", index)).sort(),
+    shape.members.map((column) => column.name).sort(),
   ]);
 }
 

@@ -81,12 +81,14 @@ type Maker<Value, Known, Trait extends string = never> = <const S extends string
 // Naming `T` in `json<T>("d1")` turns off inference of the tags, so each set has an overload.
 type JsonLevel = "" | `d${Detail}`;
 type JsonMode = "" | "const" | "virtual";
+type JsonSpelling<Level extends string, Mode extends string> =
+  Spelling<Spelling<Level, Mode>, "" | "index"> | Spelling<Spelling<Level, "index">, Mode>;
 type JsonOverload<Level extends string, Mode extends string> = Level extends unknown
   ? Mode extends unknown
-    ? <T>(tags: Spelling<Level, Mode>) => FieldDefinition<T, Level | Mode | "json">
+    ? <T>(tags: JsonSpelling<Level, Mode>) => FieldDefinition<T, Level | Mode | "json">
     : never
   : never;
-type JsonTags = Spelling<JsonLevel, JsonMode>;
+type JsonTags = JsonSpelling<JsonLevel, JsonMode>;
 type JsonMaker = Intersection<JsonOverload<JsonLevel, JsonMode>> &
   (<T>(tags: "-") => FieldDefinition<T, "-">) &
   (<T>(tags?: JsonTags) => FieldDefinition<T, "json">);
@@ -111,6 +113,7 @@ export const date: Maker<Date, ScalarTag | "key" | "now"> = maker("date");
 export const bytes: Maker<Uint8Array, ScalarTag> = maker("bytes");
 /**
  * A field of plain JSON data. What JSON would lose or garble is refused.
+ * With the tag `index`, `Has` finds the strings and integers of an array by an index.
  * @example json<Disk[]>("d1").default([])
  */
 export const json: JsonMaker = maker("json");

@@ -64,26 +64,6 @@ function explain({ path, values }: Fault, at: string): Error {
   );
 }
 
-/** Equality of parsed JSON, whatever the order of keys. */
-export function sameJson(a: unknown, b: unknown): boolean {
-  if (a === b) return true;
-  if (typeof a !== "object" || typeof b !== "object" || a === null || b === null) return false;
-  if (Array.isArray(a) || Array.isArray(b)) {
-    if (!Array.isArray(a) || !Array.isArray(b) || a.length !== b.length) return false;
-    return a.every((item, index) => sameJson(item, b[index]));
-  }
-  const keys = Object.keys(a);
-  return (
-    keys.length === Object.keys(b).length &&
-    keys.every((key) => Object.hasOwn(b, key) && sameJson(a[key as never], b[key as never]))
-  );
-}
-
-export function sameJsonText(a: unknown, b: unknown): boolean {
-  if (a === b) return true;
-  return typeof a === "string" && typeof b === "string" && sameJson(JSON.parse(a), JSON.parse(b));
-}
-
 export function freezeJson<T>(value: T): T {
   if (typeof value !== "object" || value === null) return value;
   if (Array.isArray(value)) for (const item of value) freezeJson(item);

@@ -31,6 +31,8 @@ export interface Shape {
   /** The `incremented` and `now` columns that move with each change. */
   readonly stamps: readonly Column[];
   readonly labels: Column | undefined;
+  /** The labels and arrays whose members are indexed. */
+  readonly members: readonly Column[];
   readonly indexes: readonly Index[];
 }
 
@@ -57,7 +59,13 @@ export function toShape(model: Model): Shape {
   const mutable = changing.filter(({ source }) => source === "user");
   const movable = [...fixed].filter((it) => it !== pk && !it.tags.flags.has("const"));
   const stamps = changing.filter(({ source }) => source === "incremented" || source === "now");
-  const indexes = toIndexes(columns, naturalKey);
+  const members = columns.filter(
+    (it) => it === labels || (it.codec.document && it.tags.groups.length),
+  );
+  const indexes = toIndexes(
+    columns.filter((it) => !it.codec.document),
+    naturalKey,
+  );
   const sql = quote(name);
   return {
     model,
@@ -72,6 +80,7 @@ export function toShape(model: Model): Shape {
     movable,
     stamps,
     labels,
+    members,
     indexes,
   };
 }

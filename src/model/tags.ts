@@ -29,7 +29,7 @@ const FITS: ReadonlyMap<string, readonly FieldType[]> = new Map([
   ["key", ["text", "int", "int64", "bool", "date"]],
   ["fk", ["text", "int", "int64"]],
   ["unique", SCALARS],
-  ["index", SCALARS],
+  ["index", [...SCALARS, "json"]],
   ["virtual", [...SCALARS, "json"]],
   ["incremented", ["int", "int64"]],
   ["now", ["date"]],
@@ -67,6 +67,8 @@ export function parseTags(type: FieldType, source: unknown): Tags {
     if (argument === "") refuse(`${show(tag)} needs a name between the parentheses.`);
 
     if (word === "unique" || word === "index") {
+      if (type === "json" && argument)
+        refuse("an array is indexed by itself. Write index, with no group.");
       groups.push({ unique: word === "unique", name: argument });
     } else if (word === "fk" && argument) {
       if (reference) refuse("a field refers to one model. Remove one fk tag.");

@@ -21,7 +21,8 @@ export type Bound =
       readonly other: Column;
     }
   | { readonly op: "in"; readonly column: Column; readonly values: readonly Stored[] }
-  | { readonly op: "like" | "startsWith" | "has"; readonly column: Column; readonly text: string }
+  | { readonly op: "like" | "startsWith"; readonly column: Column; readonly text: string }
+  | { readonly op: "has"; readonly column: Column; readonly text: string }
   | { readonly op: "and" | "or"; readonly terms: readonly Bound[] }
   | { readonly op: "not"; readonly term: Bound }
   | { readonly op: "label"; readonly column: Column; readonly term: LabelTerm };

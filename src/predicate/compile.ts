@@ -1,136 +1,159 @@
+// SQL conditions with every value bound.
 import { isUint8Array } from "node:util/types";
 import type { Column } from "../model/column.js";
-import { labelTable } from "../model/label-index.js";
+import { indexedMember, memberTable } from "../model/members.js";
 import type { Shape } from "../model/shape.js";
 import { chain, hex, quote, type Stored } from "../model/sql-text.js";
 import type { Bound } from "./bind.js";
-import { type Counter, chooseDriver } from "./driver.js";
 import { dependsOnVersion } from "./like.js";
 import type { LabelTerm } from "./node.js";
+import {
+  hasNull,
+  intersect,
+  isPoint,
+  NOT_NULL,
+  type Ranges,
+  rangesOf,
+  type Span,
+} from "./ranges.js";
 
 export interface Clause {
   readonly sql: string;
-  readonly params: Stored[];
+  readonly params: readonly Stored[];
 }
-
-/** Runs a query that gives one number. */
-export type Ask = (sql: string, params: Stored[]) => number;
 
 /** The alias that a compiled predicate expects its table to have. No model can have this name. */
 export const ROW = "_row";
 
-/**
- * A WHERE condition with every value bound. A term may give NULL where it means false, which is
- * sound because NOT, the one operator that could tell them apart, is compiled as IS NOT TRUE.
- * `limited` says that the query wants only its first rows, in primary key order.
- */
-export function compile(shape: Shape, predicate: Bound, ask: Ask, limited = false): Clause {
-  const compiler = new Compiler(shape, ask);
-  const sql = compiler.all(predicate.op === "and" ? predicate.terms : [predicate], true, limited);
-  return { sql, params: compiler.params };
+/** A column in a condition. SQLite searches no index for one that has a plus before it. */
+export type Naming = (column: Column) => string;
+
+export const searchable: Naming = ({ sql }) => sql;
+
+export function clause(sql: string, ...params: Stored[]): Clause {
+  return { sql, params };
 }
 
-class Compiler {
-  readonly params: Stored[] = [];
+export function combine(parts: readonly Clause[], operator: "AND" | "OR"): Clause {
+  if (parts.length < 2) return parts[0] ?? clause(operator === "AND" ? "1" : "0");
+  const sql = chain(
+    parts.map((part) => part.sql),
+    operator,
+  );
+  return { sql: `(${sql})`, params: parts.flatMap((part) => part.params) };
+}
 
-  constructor(
-    private readonly shape: Shape,
-    private readonly ask: Ask,
-  ) {}
+export function wrap(before: string, { sql, params }: Clause, after = ""): Clause {
+  return { sql: before + sql + after, params };
+}
 
-  /** `searching`: the terms may be what finds the rows, and not only a check on rows found. */
-  all(terms: readonly Bound[], searching: boolean, limited = false): string {
-    if (!terms.length) return "1";
-    const driver = searching ? chooseDriver(this.shape, terms, this.#count, limited) : undefined;
-    const compiled = terms.map((term) =>
-      this.#term(term, term === driver || (searching && !driver && term.op === "or")),
-    );
-    return `(${chain(compiled, "AND")})`;
-  }
-
-  readonly #count: Counter = (term, most) => {
-    const inner = new Compiler(this.shape, this.ask);
-    const source =
-      term.op === "label"
-        ? inner.#labelSearch(term.term)
-        : `FROM ${this.shape.sql} WHERE ${inner.#term(term, false)}`;
-    return this.ask(`SELECT count(*) FROM (SELECT 1 ${source} LIMIT ${most})`, inner.params);
-  };
-
-  #term(term: Bound, searching: boolean): string {
-    switch (term.op) {
-      case "and":
-        return this.all(term.terms, searching);
-      case "or": {
-        const compiled = term.terms.map((member) => this.#term(member, searching));
-        return compiled.length ? `(${chain(compiled, "OR")})` : "0";
+/**
+ * The test of one row. It may give NULL where it means false, which is sound because NOT, the one
+ * operator that could tell them apart, is compiled as IS NOT TRUE.
+ */
+export function compile(shape: Shape, term: Bound, name: Naming): Clause {
+  switch (term.op) {
+    case "and":
+    case "or": {
+      const parts = term.terms.map((member) => compile(shape, member, name));
+      return combine(parts, term.op === "and" ? "AND" : "OR");
+    }
+    case "not":
+      return wrap("(", compile(shape, term.term, name), ") IS NOT 1");
+    case "value":
+      if (term.value === null) return clause(`${name(term.column)} IS NULL`);
+      return clause(`${name(term.column)} ${term.is} ?`, term.value);
+    case "field":
+      return clause(`${term.column.sql} ${term.is === "=" ? "IS" : term.is} ${term.other.sql}`);
+    case "in": {
+      const values = term.values.filter((value) => value !== null);
+      const parts = [among(name(term.column), values, term.column.type === "real")];
+      if (values.length < term.values.length) parts.push(clause(`${name(term.column)} IS NULL`));
+      return combine(parts, "OR");
+    }
+    case "like":
+      if (dependsOnVersion(term.text)) return clause(`_like(${term.column.sql}, ?)`, term.text);
+      return clause(`${term.column.sql} LIKE ?`, term.text);
+    case "startsWith":
+      return combine(alternatives(name(term.column), term.column, rangesOf(term)), "OR");
+    case "has":
+    case "label": {
+      const search = memberSearch(shape, term);
+      if (search?.listed) {
+        return wrap("(SELECT 1 ", search.from, ` AND owner = ${ROW}.${shape.pk.sql})`);
       }
-      case "not":
-        return `(${this.#term(term.term, false)}) IS NOT 1`;
-      case "value":
-        if (term.value === null) return `${term.column.sql} IS NULL`;
-        return `${term.column.sql} ${term.is} ${this.#param(term.value)}`;
-      case "field":
-        return `${term.column.sql} ${term.is === "=" ? "IS" : term.is} ${term.other.sql}`;
-      case "in": {
-        const { sql, type } = term.column;
-        const values = term.values.filter((value) => value !== null);
-        const test = this.#among(sql, values, type === "real");
-        return values.length < term.values.length ? `(${test} OR ${sql} IS NULL)` : test;
-      }
-      case "like":
-        if (dependsOnVersion(term.text))
-          return `_like(${term.column.sql}, ${this.#param(term.text)})`;
-        return `${term.column.sql} LIKE ${this.#param(term.text)}`;
-      case "startsWith": {
-        // No UTF-8 text holds the byte 0xFF, so this bound is above all that has the prefix.
-        const above = Buffer.concat([Buffer.from(term.text), Buffer.of(0xff)]);
-        const from = `${term.column.sql} >= ${this.#param(term.text)}`;
-        return `(${from} AND ${term.column.sql} < CAST(${this.#param(above)} AS TEXT))`;
-      }
-      case "has":
-        return `_has(${term.column.sql}, ${this.#param(term.text)})`;
-      case "label":
-        return this.#label(term.column, term.term, searching);
+      if (term.op === "has") return clause(`_has(${term.column.sql}, ?)`, term.text);
+      // Without a value the index cannot be probed for one owner, so read the row's own labels.
+      const members = `(SELECT 1 FROM json_each(${ROW}.${term.column.sql}) WHERE `;
+      return wrap(members, labelTest("key", term.term), ")");
     }
   }
+}
 
-  #label(labels: Column, term: LabelTerm, searching: boolean): string {
-    const pk = `${ROW}.${this.shape.pk.sql}`;
-    if (searching) return `${pk} IN (SELECT owner ${this.#labelSearch(term)})`;
-    if (term.op === "labelIn") return `(SELECT 1 ${this.#labelSearch(term)} AND owner = ${pk})`;
-    // Without a value the index cannot be probed for one owner, so read the row's own labels.
-    return `(SELECT 1 FROM json_each(${ROW}.${labels.sql}) WHERE ${this.#labelTest("key", term)})`;
-  }
+/** The entries of a member index that a term asks for. No two have one owner. */
+export interface MemberSearch {
+  /** `FROM … WHERE …` */
+  readonly from: Clause;
+  /** As `from`, for all the entries that the search reads. */
+  readonly read: Clause;
+  /** How many values the term lists, if it does. The owners of one value are in their order. */
+  readonly listed: number | undefined;
+}
 
-  #labelSearch(term: LabelTerm): string {
-    return `FROM ${quote(labelTable(this.shape))} WHERE ${this.#labelTest("name", term)}`;
+export function memberSearch(shape: Shape, term: Bound): MemberSearch | undefined {
+  if ((term.op !== "has" && term.op !== "label") || !shape.members.includes(term.column)) return;
+  const where = `FROM ${quote(memberTable(shape, term.column))} WHERE `;
+  if (term.op === "has") {
+    const value = indexedMember(term.text);
+    const from = value === undefined ? undefined : clause(`${where}value = ?`, value);
+    return from && { from, read: from, listed: 1 };
   }
+  const from = wrap(where, labelTest("name", term.term));
+  if (term.term.op === "labelIn") return { from, read: from, listed: term.term.values.length };
+  return { from, read: clause(`${where}name = ?`, term.term.name), listed: undefined };
+}
 
-  #labelTest(nameColumn: string, term: LabelTerm): string {
-    const named = `${nameColumn} = ${this.#param(term.name)}`;
-    if (term.op === "labelExists") return named;
-    if (term.op === "labelIn") return `${named} AND ${this.#among("value", term.values, false)}`;
-    const is = term.op === "labelAbove" ? ">" : "<";
-    return `${named} AND _label_integer(value) ${is} ${this.#param(term.bound)}`;
-  }
+function labelTest(nameColumn: string, term: LabelTerm): Clause {
+  const named = clause(`${nameColumn} = ?`, term.name);
+  if (term.op === "labelExists") return named;
+  const test =
+    term.op === "labelIn"
+      ? among("value", term.values, false)
+      : clause(`_label_integer(value) ${term.op === "labelAbove" ? ">" : "<"} ?`, term.bound);
+  return { sql: `${named.sql} AND ${test.sql}`, params: [term.name, ...test.params] };
+}
 
-  /** One JSON parameter carries any number of values, in one prepared statement. */
-  #among(column: string, values: readonly NonNullable<Stored>[], reals: boolean): string {
-    const [first] = values;
-    if (first === undefined) return "0";
-    if (values.length === 1) return `${column} = ${this.#param(first)}`;
-    const items = values.map((value) => {
-      if (isUint8Array(value)) return `"${hex(value)}"`;
-      if (typeof value === "string") return JSON.stringify(value);
-      return reals ? (value as number).toExponential() : String(value);
-    });
-    const item = isUint8Array(first) ? "unhex(_item.atom)" : "_item.atom";
-    return `${column} IN (SELECT ${item} FROM json_each(${this.#param(`[${items.join()}]`)}) AS _item)`;
+/** Conditions that admit the ranges between them, with no value in two. Each is one search of an index. */
+export function alternatives(sql: string, { type, nullable }: Column, ranges: Ranges): Clause[] {
+  const nulls = hasNull(ranges);
+  const spans = nulls ? intersect(ranges, NOT_NULL) : ranges;
+  const parts = nulls && nullable ? [clause(`${sql} IS NULL`)] : [];
+  const points: NonNullable<Stored>[] = [];
+  for (const span of spans) {
+    if (isPoint(span)) points.push(span[0].value as NonNullable<Stored>);
+    else parts.push(between(sql, span));
   }
+  if (points.length) parts.push(among(sql, points, type === "real"));
+  return parts;
+}
 
-  #param(value: Stored): string {
-    this.params.push(value);
-    return "?";
-  }
+function between(sql: string, [from, to]: Span): Clause {
+  const bounds: Clause[] = [];
+  if (from.value != null) bounds.push(clause(`${sql} ${from.above ? ">" : ">="} ?`, from.value));
+  if (to.value != null) bounds.push(clause(`${sql} ${to.above ? "<=" : "<"} ?`, to.value));
+  return bounds.length ? combine(bounds, "AND") : clause(`${sql} IS NOT NULL`);
+}
+
+/** One JSON parameter carries any number of values, in one prepared statement. */
+function among(sql: string, values: readonly NonNullable<Stored>[], reals: boolean): Clause {
+  const [first] = values;
+  if (first === undefined) return clause("0");
+  if (values.length === 1) return clause(`${sql} = ?`, first);
+  const items = values.map((value) => {
+    if (isUint8Array(value)) return `"${hex(value)}"`;
+    if (typeof value === "string") return JSON.stringify(value);
+    return reals ? (value as number).toExponential() : String(value);
+  });
+  const item = isUint8Array(first) ? "unhex(_item.atom)" : "_item.atom";
+  return clause(`${sql} IN (SELECT ${item} FROM json_each(?) AS _item)`, `[${items.join()}]`);
 }

@@ -1,4 +1,4 @@
-import { sameJson, sameJsonText } from "../model/json.js";
+import { sameJson, sameJsonText } from "../model/same-json.js";
 import { likeTest } from "./like.js";
 
 export function hasMember(array: unknown, member: unknown): boolean {

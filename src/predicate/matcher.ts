@@ -6,6 +6,7 @@ import type { Bound } from "./bind.js";
 import { hasMember, labelInteger } from "./functions.js";
 import { likeTest } from "./like.js";
 import type { Comparison, LabelTerm } from "./node.js";
+import { compare } from "./ranges.js";
 
 export type Matcher = (row: AnyRow) => boolean;
 
@@ -25,12 +26,12 @@ export function matcher(term: Bound): Matcher {
       return (row) => !test(row);
     }
     case "value":
-      return (row) => holds(stored(row, term.column), term.is, term.value);
+      return (row) => holds(storedValue(row, term.column), term.is, term.value);
     case "field":
-      return (row) => holds(stored(row, term.column), term.is, stored(row, term.other));
+      return (row) => holds(storedValue(row, term.column), term.is, storedValue(row, term.other));
     case "in": {
       const members = new Set(term.values.map(identity));
-      return (row) => members.has(identity(stored(row, term.column)));
+      return (row) => members.has(identity(storedValue(row, term.column)));
     }
     case "like":
       return textTest(term.column, likeTest(term.text));
@@ -51,7 +52,7 @@ export function matcher(term: Bound): Matcher {
   }
 }
 
-function stored(row: AnyRow, { name, type }: Column): Stored {
+export function storedValue(row: AnyRow, { name, type }: Column): Stored {
   const value = row[name];
   return value !== null && (type === "date" || type === "bool") ? Number(value) : (value as Stored);
 }
@@ -64,20 +65,6 @@ function holds(a: Stored, is: Comparison, b: Stored): boolean {
   if (a === null || b === null) return is === "=" && a === b;
   const order = compare(a, b);
   return order === 0 ? is.endsWith("=") : is.startsWith(order < 0 ? "<" : ">");
-}
-
-function compare(a: NonNullable<Stored>, b: NonNullable<Stored>): number {
-  if (a === b) return 0;
-  if (isUint8Array(a)) return Buffer.compare(a, b as Uint8Array);
-  if (typeof a === "string") return compareText(a, b as string);
-  return Number(a > (b as number)) - Number(a < (b as number));
-}
-
-/** SQLite orders text by code point; JavaScript's `<` goes by UTF-16 unit. */
-function compareText(a: string, b: string): number {
-  let at = 0;
-  while (at < a.length && a[at] === b[at]) at++;
-  return (a.codePointAt(at) ?? -1) - (b.codePointAt(at) ?? -1);
 }
 
 function textTest({ name }: Column, test: (text: string) => boolean): Matcher {

@@ -3,12 +3,13 @@ import { ValidationError } from "../errors.js";
 import { fromCell, toCell } from "../model/codecs.js";
 import { encodeValue } from "../model/column.js";
 import { generateKey } from "../model/keys.js";
-import { type AnyRow, storedList } from "../model/projection.js";
+import type { AnyRow } from "../model/projection.js";
 import type { Stored } from "../model/sql-text.js";
 import type { Session } from "../pool/session.js";
-import type { Clause } from "../predicate/compile.js";
+import { storedValue } from "../predicate/matcher.js";
 import type { Table } from "../schema/table.js";
-import { type SelectionOptions, type SortKey, select, toSelection } from "./select.js";
+import { list, type SelectionOptions, toSelection } from "./select.js";
+import type { SortKey } from "./statements.js";
 import type { Page } from "./types.js";
 
 export interface PageArguments extends SelectionOptions {
@@ -24,35 +25,26 @@ export function page(session: Session, table: Table, given?: PageArguments): Pag
   // One row more tells whether there is a next page.
   const selection = { ...toSelection(table, options), limit: limit + 1 };
   const { order, level } = selection;
-  const from =
-    options.after === undefined ? undefined : beyond(order, readCursor(order, options.after));
+  const after = options.after === undefined ? undefined : readCursor(order, options.after);
 
-  const what = `${level.projection.sql}, ${storedList(order.map(({ column }) => column))}`;
-  const { sql, params } = select(session, selection, what, from);
-  const rows = session.rows<Stored[]>(sql, params);
+  // The cursor needs the sort's fields, whatever their level.
+  const hidden = order.map(({ column }) => column).filter((it) => !level.columns.includes(it));
+  const rows = list(session, {
+    ...selection,
+    after,
+    level: hidden.length ? table.levelWith(level, hidden) : level,
+  });
   const last = rows.length > limit ? rows[limit - 1] : undefined;
-  return {
-    items: rows.slice(0, limit).map((row) => level.projection.build(row, 0)),
-    next: last && writeCursor(order, last.slice(level.columns.length)),
-  };
-}
-
-/** The rows that sort after these values. Nulls come first ascending, and last descending. */
-function beyond([key, ...keys]: readonly SortKey[], [value = null, ...values]: Stored[]): Clause {
-  if (!key) return { sql: "0", params: [] };
-  const { sql, nullable } = key.column;
-  const tie = beyond(keys, values);
-  if (value === null) {
-    const test = key.descending ? "IS NULL AND" : "IS NOT NULL OR";
-    return { sql: `(${sql} ${test} ${tie.sql})`, params: tie.params };
-  }
-  // Leading with a range on one column lets SQLite seek in its index.
-  const is = key.descending ? "<" : ">";
-  const nulls = key.descending && nullable ? ` OR ${sql} IS NULL` : "";
-  return {
-    sql: `(${sql} ${is}= ? AND (${sql} ${is} ? OR ${tie.sql})${nulls})`,
-    params: [value, value, ...tie.params],
-  };
+  const next =
+    last &&
+    writeCursor(
+      order,
+      order.map(({ column }) => storedValue(last, column)),
+    );
+  rows.length = Math.min(rows.length, limit);
+  const shown = (row: AnyRow): AnyRow =>
+    Object.fromEntries(level.columns.map(({ name }) => [name, row[name]]));
+  return { items: hidden.length ? rows.map(shown) : rows, next };
 }
 
 /** A check sum over the values and the sort that they belong to. */

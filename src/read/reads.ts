@@ -10,7 +10,8 @@ import { page } from "./page.js";
 import { RawQuery } from "./raw/query.js";
 import { toStatement } from "./raw/statement.js";
 import type { Params, Query, Statement } from "./raw/types.js";
-import { count, list, repeatable, scan, toListSelection } from "./select.js";
+import { list, repeatable, spool, toListSelection } from "./select.js";
+import { count } from "./statements.js";
 import type { ListOptions, Page, PageOptions, View } from "./types.js";
 
 /** The reads of a store, a transaction and a read view, which differ only in their session. */
@@ -49,9 +50,9 @@ export class Reads implements View {
     const selection = toListSelection("find", this.#context.tables.of(model), options);
     const { build } = selection.level.projection;
     return repeatable(() =>
-      this.#reading((session) =>
-        new Spool(this.#context.scratch).fill(scan(session, selection)),
-      ).drain((row) => build(row, 0) as Row<M, D>),
+      this.#reading((session) => spool(session, selection, new Spool(this.#context.scratch))).drain(
+        (row) => build(row, 0) as Row<M, D>,
+      ),
     );
   }
 

@@ -1,19 +1,19 @@
 import { checkInteger, checkOptions, checkStrings, isObject } from "../arguments.js";
 import { LimitError, ValidationError } from "../errors.js";
-import type { Column } from "../model/column.js";
 import { MaxDetail } from "../model/limits.js";
 import type { AnyRow } from "../model/projection.js";
 import { columnNamed, type Shape } from "../model/shape.js";
+import type { Stored } from "../model/sql-text.js";
+import { atOneMoment } from "../pool/pool.js";
 import type { Session } from "../pool/session.js";
-import { weigh } from "../pool/spool.js";
+import { type Spool, weigh } from "../pool/spool.js";
 import { type Bound, bindOptional } from "../predicate/bind.js";
-import { type Clause, compile, ROW } from "../predicate/compile.js";
+import type { Clause } from "../predicate/compile.js";
 import type { Level, Table } from "../schema/table.js";
-
-export interface SortKey {
-  readonly column: Column;
-  readonly descending: boolean;
-}
+import { conditionBy, orderBy, type SortKey } from "./statements.js";
+import { toTerms } from "./terms.js";
+import { type Take, Walk } from "./walk.js";
+import { rarestOf, waysFor } from "./ways.js";
 
 /** The options of a read, checked. The order always ends with the primary key. */
 export interface Selection {
@@ -23,6 +23,8 @@ export interface Selection {
   readonly order: readonly SortKey[];
   readonly offset?: number;
   readonly limit?: number;
+  /** The sort values of the row after which to begin. It needs a limit. */
+  readonly after?: readonly Stored[];
 }
 
 export interface SelectionOptions {
@@ -76,78 +78,90 @@ function toOrder(shape: Shape, sort: readonly string[]): SortKey[] {
   return order;
 }
 
-export function where(
-  session: Session,
-  { shape }: Table,
-  predicate?: Bound,
-  limited?: boolean,
-): Clause {
-  if (!predicate) return { sql: "1", params: [] };
-  return compile(shape, predicate, (sql, params) => session.value(sql, params), limited);
+/** The one statement, from its FROM on, of a read that has no limit. */
+function unlimited(session: Session, { table, predicate, order, offset }: Selection): Clause {
+  const terms = toTerms(table, predicate);
+  const way = rarestOf(session, waysFor(table, terms));
+  const { sql, params } = conditionBy(session, table, terms, way);
+  const all = `FROM ${table.source} WHERE ${sql}${orderBy(order, way)}`;
+  if (!offset) return { sql: all, params };
+  return { sql: `${all} LIMIT -1 OFFSET CAST(? AS INTEGER)`, params: [...params, offset] };
 }
 
-export function select(
-  session: Session,
-  selection: Selection,
-  what: string,
-  also?: Clause,
-): Clause {
-  const { table, predicate, order, offset, limit } = selection;
-  const limited = limit !== undefined && order.length === 1;
-  const { sql: condition, params } = where(session, table, predicate, limited);
-  const keys = order.map((it) => `${ROW}.${it.column.sql}${it.descending ? " DESC" : ""}`);
-  let sql = `SELECT ${what} FROM ${table.source} WHERE ${condition}`;
-  if (also) {
-    sql += ` AND ${also.sql}`;
-    params.push(...also.params);
+/** Gives `take` the statements whose rows, one after another, are the selection's. */
+export function select(session: Session, selection: Selection, take: Take): void {
+  const { table, predicate, order, offset = 0, limit, after } = selection;
+  if (limit === undefined) {
+    take(unlimited(session, selection));
+    return;
   }
-  sql += ` ORDER BY ${keys.join(", ")}`;
-  if (limit !== undefined || offset) {
-    // With a bare parameter here, SQLite would plan the statement anew for each run.
-    sql += " LIMIT CAST(? AS INTEGER) OFFSET CAST(? AS INTEGER)";
-    params.push(limit ?? -1, offset ?? 0);
-  }
-  return { sql, params };
+  atOneMoment(session, () => {
+    table.checkCurrent(session);
+    new Walk(session, table, take, offset, limit).run(toTerms(table, predicate), order, after);
+  });
 }
 
+/** For a selection that has no limit. */
 export function scan(session: Session, selection: Selection): Iterable<unknown[]> {
-  const { sql, params } = select(session, selection, selection.level.projection.sql);
-  return session.iterate(sql, params, "array");
+  const { sql, params } = unlimited(session, selection);
+  return session.iterate(`SELECT ${selection.level.projection.sql} ${sql}`, params, "array");
+}
+
+export function spool(session: Session, selection: Selection, into: Spool): Spool {
+  select(session, selection, ({ sql, params }) => {
+    const statement = `SELECT ${selection.level.projection.sql} ${sql}`;
+    let taken = 0;
+    for (const row of session.iterate<unknown[]>(statement, params, "array")) {
+      into.push(row);
+      taken++;
+    }
+    return taken;
+  });
+  return into;
 }
 
 /** Rows longer than this are read faster one by one than joined into one JSON text. */
 const LONG_ROW = 1000;
 
 export function list(session: Session, selection: Selection): AnyRow[] {
-  const { table, level } = selection;
-  try {
-    if (table.rowCharacters < LONG_ROW) return listJoined(session, selection);
-  } catch (error) {
-    if (!(error instanceof LimitError)) throw error;
-  }
-  const { sql, params } = select(session, selection, level.projection.sql);
-  const rows = session.rows(sql, params);
-  if (rows[0]) table.rowCharacters = weigh(rows[0]);
-  return rows.map((row) => level.projection.build(row, 0));
-}
-
-/** One `JSON.parse` builds many small rows faster than the driver hands over their values. */
-function listJoined(session: Session, selection: Selection): AnyRow[] {
-  const { table, level } = selection;
-  const { fromImage, width } = level;
-  const { sql, params } = select(session, selection, `${level.imageSql} AS _image`);
-  const joined = `SELECT concat('[', group_concat(_image), ']') FROM (${sql})`;
-  const text = session.value<string>(joined, params);
-  const cells: unknown[] = JSON.parse(text);
   const rows: AnyRow[] = [];
-  for (let at = 0; at < cells.length; at += width) rows.push(fromImage(cells, at));
-  if (rows.length) table.rowCharacters = text.length / rows.length;
+  select(session, selection, (statement) => {
+    const before = rows.length;
+    const joined = selection.level.rowCharacters < LONG_ROW;
+    if (!joined || !addJoined(session, selection.level, statement, rows)) {
+      addEach(session, selection.level, statement, rows);
+    }
+    return rows.length - before;
+  });
   return rows;
 }
 
-export function count(session: Session, table: Table, predicate: Bound | undefined): number {
-  const { sql, params } = where(session, table, predicate);
-  return session.value(`SELECT count(*) FROM ${table.source} WHERE ${sql}`, params);
+function addEach(session: Session, level: Level, { sql, params }: Clause, rows: AnyRow[]): void {
+  const found = session.rows(`SELECT ${level.projection.sql} ${sql}`, params);
+  if (found[0]) level.rowCharacters = weigh(found[0]);
+  for (const row of found) rows.push(level.projection.build(row, 0));
+}
+
+/** One `JSON.parse` builds many small rows faster than the driver hands over their values. */
+function addJoined(
+  session: Session,
+  level: Level,
+  { sql, params }: Clause,
+  rows: AnyRow[],
+): boolean {
+  const { imageSql, fromImage, width } = level;
+  let text: string;
+  try {
+    const joined = `SELECT concat('[', group_concat(_image), ']') FROM (SELECT ${imageSql} AS _image ${sql})`;
+    text = session.value(joined, params);
+  } catch (error) {
+    if (error instanceof LimitError) return false;
+    throw error;
+  }
+  const cells: unknown[] = JSON.parse(text);
+  for (let at = 0; at < cells.length; at += width) rows.push(fromImage(cells, at));
+  if (cells.length) level.rowCharacters = (text.length * width) / cells.length;
+  return true;
 }
 
 /** Gives the result that `run` has already fixed, and runs it again for each later loop. */

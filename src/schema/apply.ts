@@ -14,7 +14,7 @@ import { startProbe } from "../journal/triggers.js";
 import { columnList, isWritten } from "../model/column.js";
 import { type SchemaObject, tableDdl } from "../model/ddl.js";
 import { describe } from "../model/description.js";
-import { fillLabelIndex, labelTable } from "../model/label-index.js";
+import { fillMemberIndex, memberTable } from "../model/members.js";
 import type { Relations } from "../model/relations.js";
 import type { Shape } from "../model/shape.js";
 import { fold } from "../model/sql-text.js";
@@ -148,8 +148,8 @@ function completeModel(
   }
   for (const { name, sql } of missing.values()) {
     session.once(sql);
-    if (shape.labels && name === labelTable(shape))
-      session.once(fillLabelIndex(shape, shape.labels));
+    const column = shape.members.find((it) => memberTable(shape, it) === name);
+    if (column) session.once(fillMemberIndex(shape, column));
   }
 }
 

@@ -5,7 +5,7 @@ import { logDdl } from "../journal/tables.js";
 import { journalDdl, supportDdl } from "../journal/triggers.js";
 import { indexDdl, type SchemaObject } from "../model/ddl.js";
 import { fromDescription } from "../model/description.js";
-import { labelIndexDdl } from "../model/label-index.js";
+import { memberIndexDdl } from "../model/members.js";
 import type { Relations } from "../model/relations.js";
 import type { Shape } from "../model/shape.js";
 import { fold, quote } from "../model/sql-text.js";
@@ -69,7 +69,8 @@ export function derivedDdl({ shape, epoch }: Recorded, relations: Relations): Sc
   const sql = `CREATE VIEW ${quote(name)} AS SELECT _rowid_ AS _rowid_, * FROM ${shape.sql}`;
   return [
     ...indexDdl(shape),
-    ...labelIndexDdl(shape),
+    ...shape.members.flatMap((column) => memberIndexDdl(shape, column)),
+    // Triggers that are made later run earlier, and the leap must come before any other write.
     ...journalDdl(shape, relations),
     { type: "view", name, sql },
   ];

@@ -6,12 +6,12 @@ import { MaxDetail } from "../model/limits.js";
 import { shapeOf } from "../model/model.js";
 import { type Builder, image, type Projection, partOf, project } from "../model/projection.js";
 import type { Reference, Relations } from "../model/relations.js";
-import type { Shape } from "../model/shape.js";
+import type { Index, Shape } from "../model/shape.js";
 import { quote, type Stored } from "../model/sql-text.js";
 import { describeLookup, type Lookup } from "../model/values.js";
 import type { Session } from "../pool/session.js";
 import { ROW } from "../predicate/compile.js";
-import { type Recorded, viewName } from "./format.js";
+import { type FileState, viewName } from "./format.js";
 
 /** The columns up to one detail level, in both forms in which they can be read. */
 export interface Level {
@@ -21,6 +21,8 @@ export interface Level {
   readonly fromImage: Builder;
   readonly width: number;
   readonly imageSql: string;
+  /** How long, lately, a listed row has been as JSON. */
+  rowCharacters: number;
 }
 
 /** A model bound to a file, with the SQL and decoders that every operation on it uses. */
@@ -30,11 +32,13 @@ export class Table {
   readonly whole: Level;
   /** The columns that an insert names. */
   readonly written: readonly Column[];
+  /** The primary key's index and the others, each with all the columns that it is ordered by. */
+  readonly indexes: readonly Index[];
+  readonly indexed: ReadonlySet<Column>;
   readonly cascadesIntoItself: boolean;
   readonly deepReferences: readonly Reference[];
-  /** How long, lately, a listed row has been as JSON. */
-  rowCharacters = 0;
   readonly #levels: Level[] = [];
+  readonly #widerLevels = new Map<string, Level>();
   readonly #makers = new Map<string, EventMaker>();
   readonly #inserts: string[] = [];
   readonly #byPrimaryKey: string;
@@ -46,10 +50,13 @@ export class Table {
     readonly shape: Shape,
     readonly epoch: number,
     readonly relations: Relations,
+    format: number,
   ) {
     this.source = sourceOf(shape, epoch);
     this.whole = this.level(MaxDetail);
     this.written = shape.columns.filter(isWritten);
+    this.indexes = indexesOf(shape, format);
+    this.indexed = new Set(this.indexes.flatMap(({ columns }) => columns));
     this.cascadesIntoItself = relations.cascadesIntoItself(shape);
     this.deepReferences = relations.deep(shape);
 
@@ -62,6 +69,15 @@ export class Table {
   level(detail: number): Level {
     this.#levels[detail] ??= toLevel(this.shape.columns.filter((it) => it.detail <= detail));
     return this.#levels[detail];
+  }
+
+  /** A level with some more columns. */
+  levelWith(level: Level, more: readonly Column[]): Level {
+    const columns = [...level.columns, ...more];
+    const key = columns.map(({ index }) => index).join();
+    const wider = this.#widerLevels.get(key) ?? toLevel(columns);
+    this.#widerLevels.set(key, wider);
+    return wider;
   }
 
   /** The maker of events whose rows have these fields. */
@@ -105,6 +121,16 @@ export class Table {
   }
 }
 
+function indexesOf({ pk, columns, indexes }: Shape, format: number): Index[] {
+  const keys = [pk, ...columns.filter(({ source }) => source === "rowid")];
+  const endsWithKey = ({ unique, columns }: Index): boolean =>
+    !unique && !columns.includes(pk) && (format > 1 || pk.type !== "text");
+  return [
+    ...keys.map((key) => ({ unique: true, columns: [key] })),
+    ...indexes.map((it) => (endsWithKey(it) ? { ...it, columns: [...it.columns, pk] } : it)),
+  ];
+}
+
 /** A view gives a column named true or false another name, so there it is joined, to no effect. */
 function sourceOf({ name, sql, columns }: Shape, epoch: number): string {
   const view = quote(viewName(name, epoch));
@@ -127,6 +153,7 @@ function toLevel(columns: readonly Column[]): Level {
     projection: project(columns),
     fromImage: asText.builder(columns),
     width: asText.width,
+    rowCharacters: 0,
     imageSql: asText.sql((column) => partOf("", column)),
   };
 }
@@ -136,7 +163,7 @@ export class Tables {
   readonly #bound = new WeakMap<object, Table>();
 
   constructor(
-    private readonly recorded: ReadonlyMap<string, Recorded>,
+    private readonly file: Pick<FileState, "format" | "recorded">,
     private readonly relations: Relations,
   ) {}
 
@@ -146,14 +173,14 @@ export class Tables {
   }
 
   #bind(shape: Shape): Table {
-    const recorded = this.recorded.get(shape.name);
+    const recorded = this.file.recorded.get(shape.name);
     if (!recorded || !sameShape(recorded.shape, shape)) {
       const problem = recorded
         ? "differs from the store's model of that name"
         : "is not in the store";
       throw new DefinitionError(`The model ${shape.name} ${problem}. Pass it to open().`);
     }
-    const table = new Table(shape, recorded.epoch, this.relations);
+    const table = new Table(shape, recorded.epoch, this.relations, this.file.format);
     this.#bound.set(shape.model, table);
     return table;
   }

@@ -90,9 +90,9 @@ async function connect(
     if (!settings.readonly)
       for (const sql of [...pool.syncing, ...WRITER_SETUP]) pool.writer.once(sql);
 
-    const { recorded } = file;
+    const { format, recorded } = file;
     const all = [...recorded.values()].map(({ shape }) => shape);
-    const tables = new Tables(recorded, new Relations(all));
+    const tables = new Tables({ format, recorded }, new Relations(all));
     const named = Object.fromEntries((shapes ?? all).map(({ name, model }) => [name, model]));
     const models = Object.freeze(Object.setPrototypeOf(named, null));
     const feed = new Feed(pool, emitter.report);

@@ -1,5 +1,6 @@
 import { checkChoice, checkInteger, checkOptions, show } from "../arguments.js";
 import { ValidationError } from "../errors.js";
+import { routeOf } from "../journal/routing.js";
 import type { Plan } from "../journal/start.js";
 import type { Subject } from "../journal/subject.js";
 import type { Watch, WatchOptions } from "../journal/types.js";
@@ -48,6 +49,7 @@ function toSubject(table: Table, predicate: unknown, detail: unknown): Subject {
     read: table.events(table.shape.columns.filter((column) => read.has(column))),
     epoch: table.epoch,
     matches: selection.predicate && matcher(selection.predicate),
+    route: selection.predicate && routeOf(table.shape.name, selection.predicate),
     checkCurrent: (session) => table.checkCurrent(session),
     scan: (session) => scan(session, selection),
   };

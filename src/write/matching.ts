@@ -5,7 +5,7 @@ import type { Session } from "../pool/session.js";
 import type { Steps } from "../pool/steps.js";
 import type { Bound } from "../predicate/bind.js";
 import { type Clause, ROW } from "../predicate/compile.js";
-import { where } from "../read/select.js";
+import { where } from "../read/statements.js";
 import type { Table } from "../schema/table.js";
 import { deleteRows } from "./cascade.js";
 import { type Attempt, inAnyOrder } from "./references.js";

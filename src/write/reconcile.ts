@@ -7,7 +7,7 @@ import type { Session } from "../pool/session.js";
 import type { Steps } from "../pool/steps.js";
 import type { Bound } from "../predicate/bind.js";
 import { ROW } from "../predicate/compile.js";
-import { where } from "../read/select.js";
+import { test, where } from "../read/statements.js";
 import type { Table } from "../schema/table.js";
 import { equalTo } from "../schema/table.js";
 import { deleteMatching } from "./matching.js";
@@ -67,7 +67,7 @@ class Reconciler {
     }
     const deleted = yield* this.#deleteOthers();
     yield* this.#writeWaiting();
-    if (this.scope) yield* this.#checkScope();
+    if (this.scope) yield* this.#checkScope(this.scope);
     session.run("DELETE FROM _given");
     return { created: this.#counts.created, updated: this.#counts.updated, deleted };
   }
@@ -176,9 +176,9 @@ class Reconciler {
   }
 
   /** Rows are judged as they are stored, with their computed fields and those that were left out. */
-  *#checkScope(): Steps<void> {
-    const { session, table, scope } = this;
-    const { sql, params } = where(session, table, scope && { op: "not", term: scope });
+  *#checkScope(scope: Bound): Steps<void> {
+    const { session, table } = this;
+    const { sql, params } = test(table, { op: "not", term: scope });
     const some = `SELECT key AS _key FROM _given ORDER BY key LIMIT ${CHECKED_AT_ONCE}`;
     do {
       const outside = session.row<Stored[]>(

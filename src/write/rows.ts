@@ -3,7 +3,7 @@
 import { show } from "../arguments.js";
 import { ConflictError, ForeignKeyError } from "../errors.js";
 import { type Column, decodeValue } from "../model/column.js";
-import { sameJsonText } from "../model/json.js";
+import { sameJsonText } from "../model/same-json.js";
 import { uniqueGroups } from "../model/shape.js";
 import type { Stored } from "../model/sql-text.js";
 import type { Model, Row } from "../model/types.js";

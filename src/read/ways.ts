@@ -1,0 +1,219 @@
+// The ways in which indexes can find the candidates for a list of terms. SQLite cannot choose among
+// them: it knows nothing of how common a value is. So they are counted, and it is left only one.
+import type { Column } from "../model/column.js";
+import type { Index } from "../model/shape.js";
+import type { Session } from "../pool/session.js";
+import { alternatives, type Clause, clause, combine, ROW, wrap } from "../predicate/compile.js";
+import { hasNull, isPoint, isSingle } from "../predicate/ranges.js";
+import type { Table } from "../schema/table.js";
+import { narrow, rangeOn, type Term, type Terms } from "./terms.js";
+
+export interface Way {
+  /** The terms that it searches by. */
+  readonly uses: readonly Term[];
+  /** The fields by which its rows are in order. */
+  readonly order: readonly Column[];
+  /** A bound on its rows that needs no counting. */
+  readonly most?: number;
+  /** How many index entries it reads, counting no further than `most`. */
+  count(session: Session, most: number): number;
+  search(session: Session): Search;
+}
+
+/** A way in SQL. */
+export interface Search {
+  /** Whether the rows that it finds need no test of the terms that it uses. */
+  readonly exact: boolean;
+  /** The condition on `ROW` by which SQLite finds them. */
+  readonly condition: Clause;
+  /** `FROM … WHERE …` of index entries, one for each row, where there are such. */
+  readonly entries?: readonly Clause[];
+  /** Queries for their rowids. */
+  rowids(): Clause[];
+}
+
+/** An index is searched once for each combination of the values that its fields are given. */
+const MOST_COMBINATIONS = 10_000;
+/** SQLite joins 500 selects at most. */
+const MOST_SELECTS = 400;
+const FIRST_ROUND = 64;
+/** Fetching this many rows costs about as much as counting another way. */
+const FEW = 6;
+
+/** The ways that search by some term, but for those that another does all the work of. */
+export function waysFor(table: Table, terms: Terms): Way[] {
+  const ways: Way[] = [];
+  for (const index of table.indexes) {
+    if (rangeOn(terms, index.columns[0] as Column)) ways.push(indexWay(table, index, terms));
+  }
+  const useful = ways
+    .sort((a, b) => b.uses.length - a.uses.length || a.order.length - b.order.length)
+    .filter((way, at) => !ways.some((other, before) => before < at && includes(other, way)));
+  for (const term of terms) {
+    const way =
+      term.kind === "choice" ? choiceWay(table, term, terms) : memberWay(table, term, terms);
+    if (way) useful.push(way);
+  }
+  return useful;
+}
+
+export function includes(way: Way, other: Way): boolean {
+  return other.uses.every((term) => way.uses.includes(term));
+}
+
+/** The way with the fewest entries, where it has fewer than `cap`, and how many. */
+export function rarestBelow(
+  session: Session,
+  ways: readonly Way[],
+  cap: number,
+): [Way | undefined, number] {
+  let rarest: Way | undefined;
+  let least = cap;
+  for (const way of ways)
+    if ((way.most ?? cap) < least) [rarest, least] = [way, way.most as number];
+  for (const way of ways) {
+    if (rarest && least <= FEW) break;
+    const found = way === rarest ? least : way.count(session, least);
+    if (found < least) [rarest, least] = [way, found];
+  }
+  return [rarest, least];
+}
+
+/** Counting goes in rounds, so that a common term costs little more than the rarest one. */
+export function rarestOf(session: Session, ways: readonly Way[]): Way | undefined {
+  if (ways.length < 2) return ways[0];
+  for (let cap = FIRST_ROUND; ; cap *= 4) {
+    const [rarest] = rarestBelow(session, ways, cap);
+    if (rarest) return rarest;
+  }
+}
+
+function countEntries(session: Session, entries: readonly Clause[], most: number): number {
+  let found = 0;
+  for (const { sql, params } of entries) {
+    if (found >= most) break;
+    // Stepping over entries is several times faster than counting them, and says if there are fewer.
+    const left = [...params, most - found - 1];
+    if (session.row(`SELECT 1 ${sql} LIMIT 1 OFFSET CAST(? AS INTEGER)`, left)) return most;
+    found += session.value<number>(`SELECT count(*) ${sql}`, params);
+  }
+  return found;
+}
+
+function byRowid(selects: readonly Clause[]): Clause {
+  if (!selects.length) return clause("0");
+  const joined = (some: readonly Clause[]): Clause => ({
+    sql: some.map(({ sql }) => sql).join(" UNION ALL "),
+    params: some.flatMap(({ params }) => params),
+  });
+  if (selects.length <= MOST_SELECTS) return wrap(`${ROW}._rowid_ IN (`, joined(selects), ")");
+  const groups = Array.from({ length: Math.ceil(selects.length / MOST_SELECTS) }, (_, at) =>
+    wrap("SELECT * FROM (", joined(selects.slice(at * MOST_SELECTS, (at + 1) * MOST_SELECTS)), ")"),
+  );
+  return byRowid(groups);
+}
+
+/** Searches by the leading fields that are held to single values, and by the ranges of the next. */
+export function indexWay(table: Table, index: Index, terms: Terms): Way {
+  const uses: Term[] = [];
+  let searches: Clause[][] = [[]];
+  let combinations = 1;
+  let pinned = 0;
+  let nulls = false;
+  for (const column of index.columns) {
+    const term = rangeOn(terms, column);
+    if (!term || (uses.length && combinations * term.ranges.length > MOST_COMBINATIONS)) break;
+    const parts = alternatives(column.sql, column, term.ranges);
+    uses.push(term);
+    searches = searches.flatMap((leading) => parts.map((part) => [...leading, part]));
+    combinations *= term.ranges.length;
+    nulls ||= hasNull(term.ranges);
+    if (parts.length !== 1 || !term.ranges.every(isPoint)) break;
+    pinned++;
+  }
+  const conditions = searches.map((parts) => combine(parts, "AND"));
+  const entries = (): Clause[] =>
+    conditions.map((it) => wrap(`FROM ${table.shape.sql} WHERE `, it));
+  const rowids = (): Clause[] => entries().map((it) => wrap("SELECT _rowid_ ", it));
+  const [single] = conditions.length === 1 ? conditions : [];
+  return {
+    uses,
+    order: single ? index.columns.filter((it) => !isSingle(rangeOn(uses, it)?.ranges)) : [],
+    most: index.unique && !nulls && pinned >= index.columns.length ? combinations : undefined,
+    count: (session, most) => countEntries(session, entries(), most),
+    search: () => ({
+      exact: true,
+      condition: single ?? byRowid(rowids()),
+      entries: entries(),
+      rowids,
+    }),
+  };
+}
+
+/** The owners of one value are in key order, so a range of keys narrows that search too. */
+export function memberWay(table: Table, term: Term, terms: Terms): Way | undefined {
+  if (term.kind !== "member") return undefined;
+  const { sql: rows, pk } = table.shape;
+  let { from, read, listed } = term.search;
+  const uses: Term[] = [term];
+  const keys = listed === 1 ? rangeOn(terms, pk) : undefined;
+  const [bounds, ...more] = keys?.ranges.length === 1 ? alternatives("owner", pk, keys.ranges) : [];
+  if (keys && bounds && !more.length) {
+    read = from = {
+      sql: `${from.sql} AND ${bounds.sql}`,
+      params: [...from.params, ...bounds.params],
+    };
+    uses.push(keys);
+  }
+  const owners = (before: string): Clause =>
+    wrap(`${before}${pk.sql} IN (SELECT owner `, from, ")");
+  return {
+    uses,
+    order: [pk],
+    count: (session, most) => countEntries(session, [read], most),
+    search: () => ({
+      exact: true,
+      condition: owners(`${ROW}.`),
+      entries: [from],
+      rowids: () => [owners(`SELECT _rowid_ FROM ${rows} WHERE `)],
+    }),
+  };
+}
+
+/** An `Or` is the union of the rarest way of each branch. The ranges around it narrow each. */
+function choiceWay(table: Table, term: Term & { kind: "choice" }, terms: Terms): Way | undefined {
+  const branches: { readonly own: Terms; ways: readonly Way[] }[] = [];
+  for (const branch of term.branches) {
+    let all = branch;
+    for (const it of terms) if (it.kind === "range") all = narrow(all, it.column, it.ranges);
+    const own = all.filter((it) => it.kind !== "range" || rangeOn(branch, it.column));
+    const ways = waysFor(table, all).filter(({ uses }) => uses.some((it) => own.includes(it)));
+    if (!ways.length) return undefined;
+    branches.push({ own, ways });
+  }
+  return {
+    uses: [term],
+    order: [],
+    count(session, most) {
+      let found = 0;
+      for (const branch of branches) {
+        const [rarest, entries] =
+          found < most ? rarestBelow(session, branch.ways, most - found) : [];
+        if (!rarest) return most;
+        branch.ways = [rarest];
+        found += entries as number;
+      }
+      return found;
+    },
+    search(session) {
+      let exact = true;
+      const selects = branches.flatMap(({ own, ways }) => {
+        const way = rarestOf(session, ways) as Way;
+        const search = way.search(session);
+        exact &&= search.exact && own.every((it) => way.uses.includes(it));
+        return search.rowids();
+      });
+      return { exact, condition: byRowid(selects), rowids: () => selects };
+    },
+  };
+}
