@@ -124,7 +124,9 @@ describe("a read takes the cheap way", () => {
       () => db.count(Pod, predicate),
       () => db.watch(Pod, {}, { predicate }).end(),
     ]) {
-      const all = (await plans(db, read)).filter((plan) => plan.includes("Pod"));
+      const all = (await plans(db, read)).filter(
+        (plan) => /Pod/.test(plan) && !/^SEARCH.*rowid=\?\)$/.test(plan),
+      );
       expect(all.at(-1)).toMatch(way);
       expect(all.at(-1)).not.toMatch(/^SCAN Pod USING/m);
     }

@@ -95,10 +95,9 @@ export function select(session: Session, selection: Selection, take: Take): void
     take(unlimited(session, selection));
     return;
   }
-  atOneMoment(session, () => {
-    table.checkCurrent(session);
-    new Walk(session, table, take, offset, limit).run(toTerms(table, predicate), order, after);
-  });
+  const walk = new Walk(session, table, take, offset, limit);
+  atOneMoment(session, () => walk.run(toTerms(table, predicate), order, after));
+  if (!walk.hasRead) table.checkCurrent(session);
 }
 
 /** For a selection that has no limit. */

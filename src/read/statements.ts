@@ -61,8 +61,9 @@ export function count(session: Session, table: Table, predicate: Bound | undefin
   if (entries?.length) {
     const sum = entries.map(({ sql }) => `(SELECT count(*) ${sql})`).join(" + ");
     const params = entries.flatMap((it) => it.params);
+    const counted = session.value<number>(`SELECT ${sum}`, params);
     table.checkCurrent(session);
-    return session.value(`SELECT ${sum}`, params);
+    return counted;
   }
   const { sql, params } = conditionBy(session, table, terms, way);
   return session.value(`SELECT count(*) FROM ${table.source} WHERE ${sql}`, params);

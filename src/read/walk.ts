@@ -40,6 +40,7 @@ const SHORTEST_STRETCH = 32;
 const LOOKAHEAD = 4;
 
 export class Walk {
+  hasRead = false;
   /** About how many rows have been visited. */
   #spent = 0;
   /** The last statement, where the offset took all its rows and it is not yet known how many. */
@@ -252,6 +253,7 @@ export class Walk {
       sql: `${rows.sql}${sorting} LIMIT CAST(? AS INTEGER) OFFSET CAST(? AS INTEGER)`,
       params: [...rows.params, this.limit, this.offset],
     });
+    this.hasRead = true;
     this.limit -= taken;
     if (taken) this.offset = 0;
     else if (this.offset) this.#passed = rows;

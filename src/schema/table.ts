@@ -63,7 +63,7 @@ export class Table {
     const select = `SELECT ${this.whole.projection.sql} FROM ${this.source} WHERE`;
     this.#byPrimaryKey = `${select} ${equalTo([shape.pk])}`;
     this.#byNaturalKey = `${select} ${equalTo(shape.naturalKey)}`;
-    this.#check = `SELECT 1 FROM ${this.source} WHERE 0`;
+    this.#check = `SELECT 1 FROM ${this.source} WHERE ${ROW}._rowid_ = 0 LIMIT 0`;
   }
 
   level(detail: number): Level {
