@@ -4,6 +4,9 @@ import { ValidationError } from "./errors.js";
 
 export type ErrorClass = new (message: string, options?: ErrorOptions) => Error;
 
+/** The longest delay that Node's timers take. */
+export const LONGEST_TIMEOUT = 2 ** 31 - 1;
+
 /** A value as it appears in an error message: on one line, escaped and cut short. */
 export function show(value: unknown): string {
   const text = inspect(value, {
@@ -93,6 +96,12 @@ export function checkStrings(name: string, value: unknown): string[] {
 export function checkFunction(name: string, value: unknown): void {
   if (typeof value !== "function") {
     throw new ValidationError(`${name} must be a function, not ${show(value)}.`);
+  }
+}
+
+export function checkSignal(signal: unknown): void {
+  if (signal !== undefined && !(signal instanceof AbortSignal)) {
+    throw new ValidationError(`signal must be an AbortSignal, not ${show(signal)}.`);
   }
 }
 

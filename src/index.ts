@@ -1,3 +1,6 @@
+export { control } from "./controller/control.js";
+export { relate } from "./controller/relate.js";
+export type { Controller, ControlOptions, Relation, Work } from "./controller/types.js";
 export {
   BusyError,
   ClosedError,

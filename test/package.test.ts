@@ -14,10 +14,19 @@ test("the samples of the README and docs compile, run, and print what their comm
       .filter(([, code]) => code),
   );
   expect(Object.keys(programs).length).toBeGreaterThan(5);
-  const place = project(programs);
-  const compiled = await finish([...TSC, "--module", "nodenext", ...Object.keys(programs)], place);
+  const place = project(programs, [
+    "@kubernetes/client-node",
+    "@nats-io/jetstream",
+    "@nats-io/transport-node",
+    "zod",
+  ]);
+  const compiled = await finish(
+    [...TSC, "--module", "nodenext", "--skipLibCheck", ...Object.keys(programs)],
+    place,
+  );
   expect(compiled.stdout).toBe("");
-  for (const [name, code] of Object.entries(programs)) {
+  // A page that needs a server has no output to compare. Its feature's own tests run it.
+  for (const [name, code] of Object.entries(programs).filter(([, it]) => it.includes("// → "))) {
     const env = { ...process.env, FORCE_COLOR: "0" };
     const { lines, stderr } = await finish([name.replace(/ts$/, "js")], { ...place, env });
     expect({ name, lines, stderr }).toEqual({

@@ -2,6 +2,8 @@
 import { createRequire } from "node:module";
 import { Command, InvalidArgumentError, Option } from "commander";
 import { get } from "./get.js";
+import { exitOnInterrupt } from "./interrupt.js";
+import { mirror } from "./mirror.js";
 import { escapeControls } from "./output.js";
 import { schema } from "./schema.js";
 import { stats } from "./stats.js";
@@ -30,7 +32,9 @@ function oneLine(message: string): string {
 }
 
 const program = new Command("modelwatch")
-  .description("Look into a modelwatch store, read-only, while its owner is running.")
+  .description(
+    "Look into a modelwatch store while its owner is running, or mirror a cluster into one.",
+  )
   .version(createRequire(import.meta.url)("../../package.json").version)
   .configureOutput({ outputError: (message, write) => write(oneLine(message)) })
   .addHelpText(
@@ -89,13 +93,26 @@ program
   .addHelpText("after", examples("stats inventory.db"))
   .action(stats);
 
+program
+  .command("mirror")
+  .description("keep a live copy of a cluster's objects, until Ctrl-C")
+  .argument("<file>", "the store, which is made where there is none")
+  .argument("<kinds...>", "as for kubectl: pods, deploy, widgets.example.com")
+  .requiredOption("--kubeconfig <path>", "the cluster and the credentials; no other is read")
+  .option("-n, --namespace <namespace>", "only this namespace (default: all)")
+  .addOption(selector())
+  .addHelpText(
+    "after",
+    examples("mirror cluster.db pods deploy --kubeconfig ~/.kube/config -n shop"),
+  )
+  .action(mirror);
+
 function fail(error: unknown): never {
   process.stderr.write(oneLine(`error: ${(error as Error).message}`));
   process.exit(1);
 }
 
-// The store is open readonly, so there is nothing to finish before an exit.
-process.on("SIGINT", () => process.exit(0));
+exitOnInterrupt();
 process.stdout.on("error", (error: NodeJS.ErrnoException) =>
   error.code === "EPIPE" ? process.exit(0) : fail(error),
 );

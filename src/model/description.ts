@@ -53,7 +53,7 @@ export function sameShape(a: Shape, b: Shape): boolean {
   return a === b || signature(a) === signature(b);
 }
 
-function signature(shape: Shape): string {
+export function signature(shape: Shape): string {
   return JSON.stringify([
     shape.name,
     shape.columns.map(columnSignature).sort(),

@@ -10,13 +10,16 @@ type Span = readonly [after: number, last: number];
 
 /** Knows the work that has begun on a store, and lets it finish, for as long as `timeout`, at the close. */
 export class Lifetime {
+  /** The controllers, mirrors and replicas that have yet to begin their stop. */
+  readonly services = new Set<{ readonly stopsLast: boolean; stop(): Promise<void> }>();
   readonly #inHandler = new AsyncLocalStorage<true>();
   /** Calls that have yet to reach the writer, and the work of `#unmarked`. */
   readonly #begun = new Gate(Infinity, 0, closedError);
   /** How much work is under way whose writes cannot be told from anyone else's. */
   #unmarked = 0;
   #admittedUnmarked = false;
-  #closing: Promise<void> | undefined;
+  #closing = false;
+  #closed = Promise.resolve();
   #over = false;
 
   constructor(
@@ -25,7 +28,7 @@ export class Lifetime {
   ) {}
 
   get closing(): boolean {
-    return this.#closing !== undefined;
+    return this.#closing;
   }
 
   /** Work that has begun may begin more. Anyone else who did could keep the store from closing. */
@@ -45,8 +48,11 @@ export class Lifetime {
   }
 
   close(): Promise<void> {
-    this.#closing ??= this.#run();
-    return this.#closing;
+    if (!this.#closing) {
+      this.#closing = true;
+      this.#closed = this.#run();
+    }
+    return this.#closed;
   }
 
   #isOfBegunWork(): boolean {
@@ -73,6 +79,7 @@ export class Lifetime {
         `The store closed with events that this watch had not handled within ${timeout} ms. ` +
           "Resume from watch.position, or raise the timeout option.",
       );
+      for (const service of this.services) void service.stop();
       for (const follower of [...unfinished]) follower.abandon(late);
       this.#inHandler.disable();
       await this.committer.close();
@@ -88,6 +95,7 @@ export class Lifetime {
     const { feed, committer } = this;
     const own: Span[] = [];
     committer.onCommit = (after, last) => own.push([after, last]);
+    for (const service of this.services) if (!service.stopsLast) void service.stop();
     const start = this.#orElse(feed.head, () => feed.refresh());
     const targets = new Map([...feed.unfinished].map((follower) => [follower, start]));
     const insatiable = new Set<Follower>();
@@ -110,6 +118,7 @@ export class Lifetime {
     for (const follower of targets.keys()) follower.stop();
     await Promise.all([...targets.keys()].map(({ done }) => done));
     await this.#rest();
+    await Promise.all([...this.services].map((service) => service.stop()));
   }
 
   #changesFor({ kinds }: Follower, [after, last]: Span): number {

@@ -1,4 +1,11 @@
-import { checkChoice, checkInteger, checkOptions, checkStrings, show } from "../arguments.js";
+import {
+  checkChoice,
+  checkInteger,
+  checkOptions,
+  checkStrings,
+  LONGEST_TIMEOUT,
+  show,
+} from "../arguments.js";
 import { ValidationError } from "../errors.js";
 import type { JournalOptions } from "../journal/types.js";
 import type { OpenOptions } from "./types.js";
@@ -7,8 +14,6 @@ export type Settings = Required<Omit<OpenOptions, "journal">> & {
   readonly journal: Required<JournalOptions>;
 };
 
-/** The longest delay that Node's timers take. */
-const LONGEST_TIMEOUT = 2 ** 31 - 1;
 const UNBOUNDED = Number.MAX_SAFE_INTEGER;
 
 export function toSettings(given: OpenOptions | undefined): Settings {

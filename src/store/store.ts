@@ -14,7 +14,7 @@ import type { Context } from "../read/context.js";
 import { Reads } from "../read/reads.js";
 import type { View } from "../read/types.js";
 import type { Tables } from "../schema/table.js";
-import type { LaterJob } from "../write/job.js";
+import type { Job, LaterJob } from "../write/job.js";
 import { Writes } from "../write/writes.js";
 import type { Committer } from "./committer.js";
 import type { Emitter } from "./emitter.js";
@@ -38,6 +38,8 @@ export interface Parts {
 /** What the library's other parts know of a store beyond its public interface. */
 export interface Internals extends Parts {
   readonly lifetime: Lifetime;
+  /** Queues a job like any of the store's own writes. */
+  submit<T>(job: Job<T>): Promise<T>;
 }
 
 const internals = new WeakMap<object, Internals>();
@@ -79,7 +81,14 @@ export class OpenStore extends Writes<true> implements Store {
     this.#feed = feed;
     this.#committer = committer;
     this.#lifetime = new Lifetime(feed, committer);
-    internals.set(this, { ...parts, lifetime: this.#lifetime });
+    internals.set(this, {
+      ...parts,
+      lifetime: this.#lifetime,
+      submit: async (job) => {
+        this.#admitWrite();
+        return committer.submit(job);
+      },
+    });
   }
 
   get position(): number {

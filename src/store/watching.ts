@@ -1,4 +1,4 @@
-import { checkChoice, checkInteger, checkOptions, show } from "../arguments.js";
+import { checkChoice, checkInteger, checkOptions, checkSignal } from "../arguments.js";
 import { ValidationError } from "../errors.js";
 import { routeOf } from "../journal/routing.js";
 import type { Plan } from "../journal/start.js";
@@ -26,9 +26,7 @@ export function planWatch<M extends Model, D extends Detail>(
     "signal",
   ]);
   const { snapshot = true, predicate, detail = MaxDetail, since, signal } = options;
-  if (signal !== undefined && !(signal instanceof AbortSignal)) {
-    throw new ValidationError(`signal must be an AbortSignal, not ${show(signal)}.`);
-  }
+  checkSignal(signal);
   const watched = [models].flat().map((model) => tables.of(model));
   if (!watched.length) throw new ValidationError("A watch needs at least one model.");
   const distinct = new Map(watched.map((table) => [table.shape.name, table]));

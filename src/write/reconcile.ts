@@ -1,5 +1,11 @@
 import { deserialize, serialize } from "node:v8";
-import { ConflictError, ValidationError } from "../errors.js";
+import {
+  ConflictError,
+  ForeignKeyError,
+  LimitError,
+  QueryError,
+  ValidationError,
+} from "../errors.js";
 import { uniqueGroups } from "../model/shape.js";
 import type { Stored } from "../model/sql-text.js";
 import { describeLookup, lookupOf, type Values } from "../model/values.js";
@@ -10,6 +16,7 @@ import { ROW } from "../predicate/compile.js";
 import { test, where } from "../read/statements.js";
 import type { Table } from "../schema/table.js";
 import { equalTo } from "../schema/table.js";
+import { deleteRow } from "./cascade.js";
 import { deleteMatching } from "./matching.js";
 import { type Attempt, inAnyOrder } from "./references.js";
 import { byPrimaryKey, primaryKey, upsertRow } from "./rows.js";
@@ -19,6 +26,16 @@ type Waiting = [turn: number, stored: 0 | 1, row: Buffer];
 
 const WAITING = "SELECT turn, stored, row FROM _waiting WHERE";
 const CHECKED_AT_ONCE = 500;
+
+/** Hears of a row that cannot be stored, which then counts as not given. */
+export type LeaveOut = (values: Values, error: unknown) => void;
+
+/** Whether an error is about one row's values, and not about the store. */
+export function isRowFault(error: unknown): boolean {
+  return [ValidationError, LimitError, ForeignKeyError, QueryError].some(
+    (it) => error instanceof it,
+  );
+}
 
 const running = new WeakSet<Session>();
 
@@ -31,6 +48,7 @@ export function* reconcile(
   table: Table,
   rows: Iterable<Values>,
   scope: Bound | undefined,
+  leaveOut?: LeaveOut,
 ): Steps<Reconciled> {
   if (running.has(session)) {
     throw new ValidationError("The rows of one reconcile cannot call another. Call them in turn.");
@@ -38,7 +56,7 @@ export function* reconcile(
   running.add(session);
   try {
     return yield* inAnyOrder(session, table, (attempt) =>
-      new Reconciler(session, table, scope, attempt).run(rows),
+      new Reconciler(session, table, scope, attempt, leaveOut).run(rows),
     );
   } finally {
     running.delete(session);
@@ -46,7 +64,7 @@ export function* reconcile(
 }
 
 class Reconciler {
-  readonly #counts = { created: 0, updated: 0, unchanged: 0 };
+  readonly #counts = { created: 0, updated: 0, deleted: 0, unchanged: 0 };
   #waiting = 0;
   #conflict: ConflictError | undefined;
 
@@ -55,21 +73,28 @@ class Reconciler {
     private readonly table: Table,
     private readonly scope: Bound | undefined,
     private readonly attempt: Attempt,
+    private readonly leaveOut: LeaveOut | undefined,
   ) {}
 
   *run(rows: Iterable<Values>): Steps<Reconciled> {
     const { session } = this;
     for (const values of rows) {
-      const key = this.#tryUpsert(values);
-      if (key === undefined) this.#postpone(values);
-      else this.#note(key);
+      try {
+        const key = this.#tryUpsert(values);
+        if (key === undefined) this.#postpone(values);
+        else this.#note(key);
+      } catch (error) {
+        if (!this.leaveOut || !isRowFault(error)) throw error;
+        this.leaveOut(values, error);
+      }
       yield;
     }
-    const deleted = yield* this.#deleteOthers();
+    this.#counts.deleted = yield* this.#deleteOthers();
     yield* this.#writeWaiting();
     if (this.scope) yield* this.#checkScope(this.scope);
     session.run("DELETE FROM _given");
-    return { created: this.#counts.created, updated: this.#counts.updated, deleted };
+    const { created, updated, deleted } = this.#counts;
+    return { created, updated, deleted };
   }
 
   /** The row's primary key, or nothing where a unique value is taken. */
@@ -133,8 +158,32 @@ class Reconciler {
           yield;
         }
       }
-      if (this.#waiting === before) throw this.#conflict;
+      if (this.#waiting < before) continue;
+      if (!this.leaveOut) throw this.#conflict;
+      this.#giveWay(this.leaveOut);
     }
+  }
+
+  /** Deleting a row that is stuck opens a ring. One that is stuck though it is new must be left out. */
+  #giveWay(leaveOut: LeaveOut): void {
+    const { session, table } = this;
+    const next = `${WAITING} 1 ORDER BY stored DESC, turn LIMIT 1`;
+    const [turn, wasStored, row] = session.row(next) as Waiting;
+    const values: Values = deserialize(row);
+    const lookup = lookupOf(table.shape, values);
+    if (wasStored && lookup) {
+      session.run("DELETE FROM _given WHERE key = ?", lookup.params);
+      this.#counts.deleted += Number(this.attempt(() => deleteRow(session, table, lookup), true));
+      session.run("UPDATE _waiting SET stored = 0 WHERE turn = ?", [turn]);
+      return;
+    }
+    for (const [, , stuck] of this.#waitingRows(true)) {
+      const left: Values = deserialize(stuck);
+      this.#tryUpsert(left);
+      leaveOut(left, this.#conflict);
+    }
+    session.run("DELETE FROM _waiting");
+    this.#waiting = 0;
   }
 
   #retry([turn, wasStored, row]: Waiting): Stored | undefined {

@@ -1,0 +1,164 @@
+// The store's side of one source. Its rows and their version always commit together.
+import { ConflictError, ModelwatchError } from "../errors.js";
+import type { Column } from "../model/column.js";
+import { signature } from "../model/description.js";
+import { generateKey } from "../model/keys.js";
+import type { Row } from "../model/types.js";
+import { encodeKey, encodeRow, type Values } from "../model/values.js";
+import type { Session } from "../pool/session.js";
+import type { Steps } from "../pool/steps.js";
+import { type Bound, bind } from "../predicate/bind.js";
+import { And, Eq } from "../predicate/predicates.js";
+import { count } from "../read/statements.js";
+import type { Table } from "../schema/table.js";
+import { type Internals, internalsOf } from "../store/store.js";
+import type { Store } from "../store/types.js";
+import { deleteRow } from "../write/cascade.js";
+import { deleteWhere } from "../write/matching.js";
+import { isRowFault, reconcile } from "../write/reconcile.js";
+import { upsertRow } from "../write/rows.js";
+import { Progress } from "./models.js";
+import type { Source } from "./types.js";
+
+export type Saved = Row<typeof Progress>;
+
+/** One event of a watch. Without `values`, the object is gone or cannot be stored. */
+export interface Change {
+  readonly uid: string;
+  readonly namespace: string;
+  readonly name: string;
+  readonly values: Values | undefined;
+}
+
+/** An event does not follow from what the store holds, so some were missed. */
+export class Contradiction extends ModelwatchError {}
+
+export function sourceKey({ model, namespace }: Source): string {
+  return namespace ? `${model.name}:${namespace}` : model.name;
+}
+
+export class Rows {
+  readonly table: Table;
+  readonly #store: Internals;
+  readonly #progress: Table;
+  readonly #key: string;
+  readonly #scope: Bound;
+
+  constructor(
+    private readonly db: Store,
+    private readonly source: Source,
+    private readonly leftOut: (name: string, error: unknown) => void,
+  ) {
+    this.#store = internalsOf(db);
+    this.table = this.#store.tables.of(source.model);
+    this.#progress = this.#store.tables.of(Progress);
+    this.#key = sourceKey(source);
+    const { namespace } = source;
+    this.#scope = bind(this.table.shape, namespace ? Eq("namespace", namespace) : And());
+  }
+
+  /** The saved progress, unless anything suggests that the rows are not at its version. */
+  resumable(server: string): Saved | undefined {
+    const { feed } = this.#store;
+    const saved = this.db.get(Progress, this.#key);
+    if (saved?.origin !== this.#origin(server)) return undefined;
+    return feed.look((session) => {
+      // An epoch that this file never had is another replica's, and says nothing of this one.
+      const migrated = saved.epoch !== this.table.epoch && feed.log.passed(session, saved.epoch);
+      return migrated || count(session, this.table, this.#scope) !== saved.rows ? undefined : saved;
+    });
+  }
+
+  /** Makes the rows those of a list, whole or not at all. */
+  replace(rows: Iterable<Values>, server: string, resourceVersion: string): Promise<Saved> {
+    const steps = (session: Session): Steps<Saved> =>
+      this.#replace(session, rows, server, resourceVersion);
+    return this.#store.submit({ steps, repeatable: false });
+  }
+
+  apply(changes: readonly Change[], saved: Saved, resourceVersion: string): Promise<Saved> {
+    const steps = (session: Session): Steps<Saved> =>
+      this.#apply(session, changes, { ...saved, resourceVersion });
+    return this.#store.submit({ steps, repeatable: true });
+  }
+
+  /** For a kind that the server no longer has. */
+  async clear(): Promise<void> {
+    const steps = (session: Session): Steps<number> => {
+      deleteRow(session, this.#progress, encodeKey(this.#progress.shape, this.#key));
+      return deleteWhere(session, this.table, this.#scope);
+    };
+    await this.#store.submit({ steps, repeatable: true });
+  }
+
+  #origin(server: string): string {
+    const { apiVersion, kind, labelSelector = "", fieldSelector = "", row = "" } = this.source;
+    const shape = signature(this.table.shape);
+    return generateKey([
+      server,
+      apiVersion,
+      kind,
+      labelSelector,
+      fieldSelector,
+      String(row),
+      shape,
+    ]);
+  }
+
+  *#replace(
+    session: Session,
+    rows: Iterable<Values>,
+    server: string,
+    resourceVersion: string,
+  ): Steps<Saved> {
+    const { table } = this;
+    const changes = yield* reconcile(session, table, rows, this.#scope, (values, error) => {
+      const parts = ["namespace", "name"].map(
+        (it) => values[(table.shape.byName.get(it) as Column).index],
+      );
+      this.leftOut(parts.filter(Boolean).join("/"), error);
+    });
+    return this.#save(session, {
+      source: this.#key,
+      resourceVersion,
+      rows: count(session, table, this.#scope),
+      listed: new Date(),
+      changes,
+      origin: this.#origin(server),
+      epoch: table.epoch,
+    });
+  }
+
+  *#apply(session: Session, changes: readonly Change[], next: Saved): Steps<Saved> {
+    const { table } = this;
+    const holder = `SELECT uid FROM ${table.source} WHERE namespace = ? AND name = ?`;
+    for (const { uid, namespace, name, values } of changes) {
+      const title = namespace ? `${namespace}/${name}` : name;
+      const holding = session.value<string | undefined>(holder, [namespace, name]);
+      if (holding !== undefined && holding !== uid)
+        throw new Contradiction(`${title} has another uid`);
+      const attempt = (write: () => number): boolean => {
+        try {
+          next.rows += write();
+          return true;
+        } catch (error) {
+          if (!(isRowFault(error) || error instanceof ConflictError)) throw error;
+          this.leftOut(title, error);
+          return false;
+        }
+      };
+      const stored =
+        values && attempt(() => Number(upsertRow(session, table, values).outcome === "created"));
+      // An older version of an object that cannot be stored would pass for the current one.
+      if (!stored && holding)
+        attempt(() => -deleteRow(session, table, encodeKey(table.shape, uid)));
+      yield;
+    }
+    return this.#save(session, next);
+  }
+
+  #save(session: Session, saved: Saved): Saved {
+    upsertRow(session, this.#progress, encodeRow(this.#progress.shape, saved));
+    return saved;
+  }
+}
