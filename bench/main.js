@@ -3,6 +3,7 @@ import { cpus, totalmem } from "node:os";
 import { comparePeers } from "./peers.js";
 import { labelSearch, reconciling } from "./queries.js";
 import { memoryBound, scaling } from "./scale.js";
+import { stalls } from "./stalls.js";
 import { fanOut, latency } from "./watching.js";
 
 const sections = {
@@ -10,6 +11,7 @@ const sections = {
   large: () => comparePeers(true),
   labels: labelSearch,
   reconcile: reconciling,
+  stalls,
   watchers: fanOut,
   latency,
   scale: scaling,

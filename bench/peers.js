@@ -1,6 +1,8 @@
-import { median, printTable, ROUNDS, round, spawn } from "./measure.js";
+import { median, printTable, ROUNDS, round, spawn, whole } from "./measure.js";
+import { VMS } from "./rows.js";
 
 const ALL = [
+  "modelwatch-detail-0",
   "modelwatch",
   "drizzle",
   "drizzle-prepared",
@@ -14,17 +16,28 @@ const SUBJECTS = ["baseline", ...(process.env.BENCH_SUBJECTS?.split(",") ?? ALL)
 const WORKLOADS = {
   get: "get by key, µs",
   list: "list 100 rows by index, µs",
-  load: "load 20,000 rows, ms",
+  load: `load ${whole(VMS)} rows, ms`,
+  replaceMany: "replace documents, 100 to a call, µs each",
+  replace: "replace one document after another, µs",
   update: "one update after another, µs",
-  together: "2,000 updates together, ms",
+  together: `${whole(VMS / 10)} updates together, ms`,
   cascade: "delete a host with 100 VMs, µs",
   size: "file after the load, MB",
 };
 
+const LARGE_TITLES = {
+  update: "update an integer beside a document, µs",
+  modelwatch: "modelwatch, whole rows",
+  "modelwatch-detail-0": "modelwatch, detail 0",
+};
+
 /** Each subject has a process, so that none pays for another's heap. They take turns, round by round. */
-export async function comparePeers(labelled) {
-  const subjects = SUBJECTS.map((name) => ({
-    ...spawn("subject.js", [name, labelled]),
+export async function comparePeers(large) {
+  // Small rows have nothing above detail 0.
+  const names = SUBJECTS.filter((name) => large || name !== "modelwatch-detail-0");
+  const titles = large ? LARGE_TITLES : {};
+  const subjects = names.map((name) => ({
+    ...spawn("subject.js", [name, large]),
     rounds: [],
   }));
   await Promise.all(subjects.map(({ next }) => next()));
@@ -38,15 +51,16 @@ export async function comparePeers(labelled) {
   for (const { child } of subjects) child.kill();
 
   // A ratio is taken within each round, so that a slow spell of the machine weighs on both sides.
-  const rows = Object.entries(WORKLOADS).map(([key, title]) => {
+  const measured = Object.entries(WORKLOADS).filter(([key]) => key in subjects[0].rounds[0]);
+  const rows = measured.map(([key, title]) => {
     const [base, ...others] = subjects.map(({ rounds }) => rounds.map((it) => it[key]));
     const cell = (samples) =>
       `${round(median(samples))} (${round(median(samples.map((it, turn) => it / base[turn])))}×)`;
-    return [title, round(median(base)), ...others.map(cell)];
+    return [titles[key] ?? title, round(median(base)), ...others.map(cell)];
   });
   printTable(
-    labelled ? "Labelled rows with 5 KB of JSON" : "Small rows",
-    ["workload", ...SUBJECTS],
+    large ? "Labelled rows with a Pod of 7 KB" : "Small rows",
+    ["workload", ...names.map((name) => titles[name] ?? name)],
     rows,
   );
 }

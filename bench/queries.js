@@ -1,11 +1,11 @@
 import assert from "node:assert/strict";
 import { Match } from "../dist/index.js";
-import { inTurn, printTable, round, time } from "./measure.js";
+import { inTurn, printTable, round, time, whole } from "./measure.js";
 import { VMS, vm, vmModel, vms } from "./rows.js";
 import { withStore } from "./watched.js";
 
 export async function labelSearch() {
-  const VM = vmModel(true);
+  const VM = vmModel(false, true);
   const count = 100_000;
   const labelled = (n) => ({
     ...vm(n),
@@ -44,9 +44,9 @@ export async function labelSearch() {
 
 export async function reconciling() {
   const lines = [];
-  for (const labelled of [false, true]) {
-    const VM = vmModel(labelled);
-    const rows = [...vms(VMS, labelled)];
+  for (const large of [false, true]) {
+    const VM = vmModel(large);
+    const rows = [...vms(VMS, large)];
     let again;
     const loadThenReconcile = () =>
       withStore(VM, VMS, async ({ db, settle }) => {
@@ -57,10 +57,14 @@ export async function reconciling() {
       });
     const [load, reconcile] = await inTurn([loadThenReconcile, () => again]);
     lines.push([
-      labelled ? "5 KB" : "small",
+      large ? "7 KB" : "small",
       round(load),
       `${round(reconcile)} (${round(reconcile / load)}×)`,
     ]);
   }
-  printTable("Reconciling 20,000 unchanged rows", ["rows", "load, ms", "reconcile, ms"], lines);
+  printTable(
+    `Reconciling ${whole(VMS)} unchanged rows`,
+    ["rows", "load, ms", "reconcile, ms"],
+    lines,
+  );
 }

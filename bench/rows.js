@@ -1,12 +1,17 @@
 // The rows that every subject gets, and their model.
 import { bool, int, json, labels, model, text } from "../dist/index.js";
+import { scaled } from "./measure.js";
+import { pod } from "./pods.js";
 
-export const HOSTS = 200;
-export const VMS = 20_000;
+export const VMS = scaled(20_000);
+export const HOSTS = VMS / 100;
 
 export const Host = model("Host", { id: text("pk"), name: text() });
 
-export function vmModel(labelled) {
+/** The name of a row's JSON field. */
+export const documentOf = (large) => (large ? "pod" : "disks");
+
+export function vmModel(large, labelled = large) {
   return model("VM", {
     id: text("pk"),
     name: text("index"),
@@ -14,7 +19,7 @@ export function vmModel(labelled) {
     cpu: int(),
     memory: int(),
     running: bool(),
-    disks: json(),
+    [documentOf(large)]: large ? json("d1") : json(),
     revision: int("incremented"),
     ...(labelled && { labels: labels() }),
   });
@@ -28,8 +33,8 @@ export function hosts(count = HOSTS) {
   return Array.from({ length: count }, (_, n) => ({ id: hostId(n), name: `rack-${n}` }));
 }
 
-/** A labelled row carries 5 KB of JSON. Each host has 100 VMs. */
-export function vm(n, labelled = false) {
+/** A large row holds that version of a Pod, and its labels. Each host has 100 VMs. */
+export function vm(n, large = false, version = 1) {
   return {
     id: vmId(n),
     name: `name-${(n * 7919) % 1_000_003}`,
@@ -37,19 +42,15 @@ export function vm(n, labelled = false) {
     cpu: 1 + (n % 8),
     memory: 1024 * (1 + (n % 16)),
     running: n % 3 > 0,
-    disks: Array.from({ length: labelled ? 53 : 2 }, (_, disk) => ({
-      name: `disk-${disk}`,
-      size: 10 + ((n + disk) % 90),
-      ...(labelled && { path: `/var/lib/volumes/${vmId(n)}/${disk}/image.qcow2`, shared: false }),
-    })),
-    ...(labelled && {
-      labels: { app: `app-${n % 500}`, tier: n % 2 ? "front" : "back", env: "prod" },
-    }),
+    ...(large ? withLabels(pod(n, version)) : { disks: [disk(n, 0), disk(n, 1)] }),
   };
 }
 
-export function* vms(count, labelled = false) {
-  for (let n = 0; n < count; n++) yield vm(n, labelled);
+const withLabels = (pod) => ({ pod, labels: { ...pod.metadata.labels } });
+const disk = (n, index) => ({ name: `disk-${index}`, size: 10 + ((n + index) % 90) });
+
+export function* vms(count, large = false, version = 1) {
+  for (let n = 0; n < count; n++) yield vm(n, large, version);
 }
 
 /** Visits all of 0 to `count` - 1, in an order that jumps about. */

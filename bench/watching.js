@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { setTimeout as sleep } from "node:timers/promises";
-import { inTurn, median, percentile, printTable, round, spawn, time } from "./measure.js";
+import { inTurn, median, percentile, printTable, round, spawn, time, whole } from "./measure.js";
 import { scattered, VMS, vmId, vmModel, vms } from "./rows.js";
 import { withStore } from "./watched.js";
 
@@ -9,12 +9,12 @@ const VM = vmModel(false);
 export async function fanOut() {
   const rows = [...vms(VMS)];
   const workloads = {
-    "load 20,000 rows": [[], VMS, (db) => db.insertMany(VM, rows)],
-    "5,000 updates, one after another": [
+    [`load ${whole(VMS)} rows`]: [[], VMS, (db) => db.insertMany(VM, rows)],
+    [`${whole(VMS / 4)} updates, one after another`]: [
       rows,
-      5000,
+      VMS / 4,
       async (db) => {
-        for (let n = 0; n < 5000; n++)
+        for (let n = 0; n < VMS / 4; n++)
           await db.update(VM, { id: vmId(scattered(n, VMS)), cpu: 100 });
       },
     ],

@@ -1,10 +1,11 @@
 import { eq, sql } from "drizzle-orm";
 import { drizzle } from "drizzle-orm/better-sqlite3";
 import { integer, sqliteTable, text } from "drizzle-orm/sqlite-core";
+import { documentOf } from "../rows.js";
 import { chunks, common, connect, createTables } from "./sqlite.js";
 
-export function setUp(path, labelled) {
-  const sqlite = createTables(connect(path), labelled);
+export function setUp(path, large) {
+  const sqlite = createTables(connect(path), large);
   const Host = sqliteTable("Host", { id: text().primaryKey(), name: text() });
   const VM = sqliteTable("VM", {
     id: text().primaryKey(),
@@ -13,9 +14,9 @@ export function setUp(path, labelled) {
     cpu: integer(),
     memory: integer(),
     running: integer({ mode: "boolean" }),
-    disks: text({ mode: "json" }),
+    [documentOf(large)]: text({ mode: "json" }),
     revision: integer().default(1),
-    ...(labelled && { labels: text({ mode: "json" }) }),
+    ...(large && { labels: text({ mode: "json" }) }),
   });
   const db = drizzle(sqlite);
   const queries = {
@@ -23,13 +24,15 @@ export function setUp(path, labelled) {
     list: (host) => db.select().from(VM).where(eq(VM.host, host)).orderBy(VM.id),
     update: (id, cpu) =>
       db.update(VM).set({ cpu, revision: sql`revision + 1` }).where(eq(VM.id, id)),
+    replace: ({ id, pod }) =>
+      db.update(VM).set({ pod, revision: sql`revision + 1` }).where(eq(VM.id, id)),
     deleteHost: (id) => db.delete(Host).where(eq(Host.id, id)),
   };
   return { sqlite, db, Host, VM, queries };
 }
 
-export function create(path, labelled) {
-  const { sqlite, db, Host, VM, queries } = setUp(path, labelled);
+export function create(path, large) {
+  const { sqlite, db, Host, VM, queries } = setUp(path, large);
   return {
     ...common(sqlite),
     load: (hosts, vms) =>
@@ -39,6 +42,11 @@ export function create(path, labelled) {
       }),
     get: (id) => queries.get(id).get(),
     list: (host) => queries.list(host).all(),
+    replace: (row) => queries.replace(row).run(),
+    replaceMany: (rows) =>
+      db.transaction(() => {
+        for (const row of rows) queries.replace(row).run();
+      }),
     update: (id, cpu) => queries.update(id, cpu).run(),
     updateTogether(ids, cpu) {
       for (const id of ids) queries.update(id, cpu).run();

@@ -1,5 +1,6 @@
 // The file that the SQL subjects share: modelwatch's tables, indexes and pragmas, with no journal.
 import Database from "better-sqlite3";
+import { documentOf } from "../rows.js";
 
 export const PRAGMAS = ["journal_mode = WAL", "synchronous = NORMAL", "foreign_keys = ON"];
 
@@ -19,22 +20,22 @@ export function connect(path) {
   return sqlite;
 }
 
-export function createTables(sqlite, labelled) {
+export function createTables(sqlite, large) {
   return sqlite.exec(`
     CREATE TABLE Host (id TEXT NOT NULL PRIMARY KEY, name TEXT NOT NULL) STRICT;
     CREATE TABLE VM (
       id TEXT NOT NULL PRIMARY KEY, name TEXT NOT NULL,
       host TEXT NOT NULL REFERENCES Host ON DELETE CASCADE,
-      cpu INTEGER NOT NULL, memory INTEGER NOT NULL, running INTEGER NOT NULL, disks TEXT NOT NULL,
-      revision INTEGER NOT NULL DEFAULT 1 ${labelled ? ", labels TEXT NOT NULL" : ""}
+      cpu INTEGER NOT NULL, memory INTEGER NOT NULL, running INTEGER NOT NULL,
+      ${documentOf(large)} TEXT NOT NULL, revision INTEGER NOT NULL DEFAULT 1 ${large ? ", labels TEXT NOT NULL" : ""}
     ) STRICT;
-    CREATE INDEX byName ON VM (name);
-    CREATE INDEX byHost ON VM (host);
-    ${labelled ? LABEL_INDEX : ""}`);
+    CREATE INDEX byName ON VM (name, id);
+    CREATE INDEX byHost ON VM (host, id);
+    ${large ? LABEL_INDEX : ""}`);
 }
 
 export const STORED =
-  "SELECT count(*) AS rows, sum(cpu >= 100 AND revision = 2) AS updated FROM VM";
+  "SELECT count(*) AS rows, sum(cpu >= 100) AS updated, sum(revision - 1) AS changes FROM VM";
 
 export function common(sqlite) {
   return { stored: () => sqlite.prepare(STORED).get(), close: () => sqlite.close() };

@@ -24,6 +24,14 @@ export async function create(path) {
     VM.update(ids, (drafts) => {
       for (const draft of drafts) Object.assign(draft, { cpu, revision: draft.revision + 1 });
     }).isPersisted.promise;
+  const replaceMany = (rows) =>
+    VM.update(
+      rows.map(({ id }) => id),
+      (drafts) => {
+        for (const [at, draft] of drafts.entries())
+          Object.assign(draft, { pod: rows[at].pod, revision: draft.revision + 1 });
+      },
+    ).isPersisted.promise;
   return {
     async load(hosts, vms) {
       await Host.insert(hosts).isPersisted.promise;
@@ -34,6 +42,8 @@ export async function create(path) {
       keysOn(host)
         .sort()
         .map((id) => VM.get(id)),
+    replace: (row) => replaceMany([row]),
+    replaceMany,
     update: (id, cpu) => updateTogether([id], cpu),
     updateTogether,
     async deleteHost(id) {
@@ -47,7 +57,8 @@ export async function create(path) {
         .get();
       return sqlite
         .prepare(
-          `SELECT count(*) AS rows, sum(value ->> 'cpu' >= 100 AND value ->> 'revision' = 2) AS updated FROM "${table}"`,
+          `SELECT count(*) AS rows, sum(value ->> 'cpu' >= 100) AS updated,
+            sum((value ->> 'revision') - 1) AS changes FROM "${table}"`,
         )
         .get();
     },

@@ -26,6 +26,11 @@ export async function create(path) {
       for (const id of ids)
         store.setPartialRow("VM", id, { cpu, revision: store.getCell("VM", id, "revision") + 1 });
     });
+  const replaceMany = (rows) =>
+    write(() => {
+      for (const { id, pod } of rows)
+        store.setPartialRow("VM", id, { pod, revision: store.getCell("VM", id, "revision") + 1 });
+    });
   return {
     load: (hosts, vms) =>
       write(() => {
@@ -34,6 +39,8 @@ export async function create(path) {
       }),
     get,
     list: (host) => indexes.getSliceRowIds("host", host).sort().map(get),
+    replace: (row) => replaceMany([row]),
+    replaceMany,
     update: (id, cpu) => updateTogether([id], cpu),
     updateTogether,
     deleteHost: (id) =>

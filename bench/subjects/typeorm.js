@@ -1,8 +1,9 @@
 // TypeORM by insert and update, which are quicker than save. Its subscriber never hears of a cascade.
 import { DataSource, EntitySchema } from "typeorm";
+import { documentOf } from "../rows.js";
 import { chunks, createTables, PRAGMAS, STORED } from "./sqlite.js";
 
-export async function create(path, labelled) {
+export async function create(path, large) {
   const text = { type: "text" };
   const integer = { type: "integer" };
   const id = { ...text, primary: true };
@@ -17,9 +18,9 @@ export async function create(path, labelled) {
       cpu: integer,
       memory: integer,
       running: { type: "boolean" },
-      disks: { type: "simple-json" },
+      [documentOf(large)]: { type: "simple-json" },
       revision: { ...integer, insert: false },
-      ...(labelled && { labels: { type: "simple-json" } }),
+      ...(large && { labels: { type: "simple-json" } }),
     },
   });
   const source = await new DataSource({
@@ -28,7 +29,7 @@ export async function create(path, labelled) {
     entities: [Host, VM],
     prepareDatabase(sqlite) {
       for (const pragma of PRAGMAS) sqlite.pragma(pragma);
-      createTables(sqlite, labelled);
+      createTables(sqlite, large);
     },
   }).initialize();
 
@@ -39,6 +40,8 @@ export async function create(path, labelled) {
   source.subscribers.push({ afterInsert: counter("created"), afterUpdate: counter("updated") });
   const repository = source.getRepository(VM);
   const update = (id, cpu) => repository.update(id, { cpu, revision: () => "revision + 1" });
+  const replace = (manager, { id, pod }) =>
+    manager.update(VM, id, { pod, revision: () => "revision + 1" });
   return {
     events,
     load: (hosts, vms) =>
@@ -56,6 +59,11 @@ export async function create(path, labelled) {
       }),
     get: (id) => repository.findOneBy({ id }),
     list: (host) => repository.find({ where: { host }, order: { id: "ASC" } }),
+    replace: (row) => replace(source.manager, row),
+    replaceMany: (rows) =>
+      source.transaction(async (manager) => {
+        for (const row of rows) await replace(manager, row);
+      }),
     update,
     updateTogether: (ids, cpu) => Promise.all(ids.map((id) => update(id, cpu))),
     deleteHost: (id) => source.manager.delete(Host, id),
