@@ -12,6 +12,7 @@ const sections = {
   labels: labelSearch,
   reconcile: reconciling,
   stalls,
+  shapes: () => import("./shapes/main.js").then((it) => it.queryShapes()),
   watchers: fanOut,
   latency,
   scale: scaling,
