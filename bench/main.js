@@ -1,6 +1,8 @@
 // npm run bench [-- SECTION...]. docs/performance.md describes the method.
 import { cpus, totalmem } from "node:os";
+import { growth } from "./growth.js";
 import { comparePeers } from "./peers.js";
+import { differentPredicates } from "./predicate-watches.js";
 import { labelSearch, reconciling } from "./queries.js";
 import { memoryBound, scaling } from "./scale.js";
 import { stalls } from "./stalls.js";
@@ -13,7 +15,8 @@ const sections = {
   reconcile: reconciling,
   stalls,
   shapes: () => import("./shapes/main.js").then((it) => it.queryShapes()),
-  watchers: fanOut,
+  growth,
+  watchers: () => fanOut().then(differentPredicates),
   latency,
   scale: scaling,
   memory: memoryBound,
