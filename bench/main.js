@@ -5,6 +5,7 @@ import { comparePeers } from "./peers.js";
 import { differentPredicates } from "./predicate-watches.js";
 import { labelSearch, reconciling } from "./queries.js";
 import { memoryBound, scaling } from "./scale.js";
+import { soak } from "./soak.js";
 import { stalls } from "./stalls.js";
 import { fanOut, latency } from "./watching.js";
 
@@ -20,6 +21,7 @@ const sections = {
   latency,
   scale: scaling,
   memory: memoryBound,
+  soak,
 };
 
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(sections);
