@@ -72,3 +72,8 @@ export class LimitError extends ModelwatchError {
 export class StorageError extends ModelwatchError {
   override name = "StorageError";
 }
+
+/** The store is a replica that does not lead, or has lost the lead. */
+export class NotLeaderError extends ModelwatchError {
+  override name = "NotLeaderError";
+}

@@ -11,6 +11,7 @@ export {
   LimitError,
   ModelwatchError,
   NotFoundError,
+  NotLeaderError,
   PredicateError,
   QueryError,
   SchemaError,

@@ -38,7 +38,7 @@ async function closedStore() {
 
 test("the package exports what it documents and no more", () => {
   const errors =
-    "Busy Closed Compacted Conflict Definition ForeignKey Limit Modelwatch NotFound Predicate Query Schema Storage TooManyRows Validation"
+    "Busy Closed Compacted Conflict Definition ForeignKey Limit Modelwatch NotFound NotLeader Predicate Query Schema Storage TooManyRows Validation"
       .split(" ")
       .map((name) => `${name}Error`);
   const others =

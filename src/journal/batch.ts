@@ -1,22 +1,37 @@
 import { CompactedError, SchemaError } from "../errors.js";
 import type { Session } from "../pool/session.js";
 import { Apart, damaged } from "./apart.js";
-import { ACTIONS } from "./entry.js";
-import { type EventMaker, NO_LABELS } from "./events.js";
+import { ACTIONS, actionOf } from "./entry.js";
+import { NO_LABELS } from "./events.js";
 import type { Log } from "./log.js";
-import { BatchIndex } from "./routing.js";
-import type { ChangeEvent } from "./types.js";
 
 /** The events of some models in one stretch of the journal. */
-export interface Batch {
-  readonly events: readonly ChangeEvent[];
-  readonly index: BatchIndex;
+export interface Batch<T> {
+  readonly events: readonly T[];
   /** The position at which the stretch ends. */
   readonly end: number;
   /** The size of the text that the events were made from. */
   readonly bytes: number;
   /** Why a watch cannot go on past `end`. */
   readonly barrier?: Error;
+}
+
+/** Makes something of each entry of one model. */
+export interface Maker<T> {
+  readonly kind: string;
+  /** The same for all makers of the same things. */
+  readonly key: string;
+  /** How many cells a row takes in the journal. */
+  readonly width: number;
+  /** `code` is the action's place in `ACTIONS`. `cells` holds the row from `at` on, and after it, for an update, the row before. */
+  fromJournal(
+    id: number,
+    code: number,
+    labels: readonly string[],
+    cells: unknown[],
+    at: number,
+    apart: Apart,
+  ): T;
 }
 
 const MOST_ENTRIES = 1000;
@@ -37,7 +52,7 @@ export const REWOUND =
   "the file has been reset or restored, has lost its last commits, or is another file";
 
 /** Reads the entries of one set of models, a batch at a time and each as one JSON text. */
-export class BatchReader {
+export class BatchReader<T> {
   /** The same for all readers of the same fields of the same models. */
   readonly key: string;
   readonly kinds: readonly string[];
@@ -45,13 +60,13 @@ export class BatchReader {
   /** How many entries are likely to fit a batch. */
   #stride = MOST_ENTRIES;
 
-  constructor(private readonly makers: readonly EventMaker[]) {
+  constructor(private readonly makers: readonly Maker<T>[]) {
     this.kinds = makers.map(({ kind }) => kind);
     this.key = JSON.stringify(makers.map(({ key }) => key).sort());
   }
 
   /** Reads on from `after`, no further than `until`. The session must hold one moment. */
-  read(session: Session, log: Log, after: number, until: number): Batch {
+  read(session: Session, log: Log, after: number, until: number): Batch<T> {
     const { kinds } = this;
     if (log.lacks(session, kinds, after)) throw compacted(after, TRIMMED);
     const { measure, select } = this.#queriesFor(log);
@@ -61,22 +76,21 @@ export class BatchReader {
 
     const cells = parse(text, session.path);
     const apart = new Apart(session);
-    const events: ChangeEvent[] = [];
-    const endingAt = (last: number, barrier?: Error): Batch => ({
+    const events: T[] = [];
+    const endingAt = (last: number, barrier?: Error): Batch<T> => ({
       events,
-      index: new BatchIndex(events),
       end: last,
       bytes: text.length + apart.bytes,
       barrier,
     });
     for (let at = 0; at < cells.length; ) {
       const id = after + (cells[at++] as number);
-      const maker = this.makers[cells[at++] as number] as EventMaker;
+      const maker = this.makers[cells[at++] as number] as Maker<T>;
       const code = cells[at++] as number;
-      if (ACTIONS[code] === "migrated") return endingAt(id - 1, migrated(maker.kind, session.path));
-      const event = maker.fromJournal(id, code, labelsOf(id), cells, at, apart);
-      events.push(event);
-      at += event.action === "updated" ? 2 * maker.width : maker.width;
+      if (actionOf(code) === "migrated")
+        return endingAt(id - 1, migrated(maker.kind, session.path));
+      events.push(maker.fromJournal(id, code, labelsOf(id), cells, at, apart));
+      at += actionOf(code) === "updated" ? 2 * maker.width : maker.width;
       if (apart.bytes > MOST_FETCHED_BYTES) {
         this.#stride = events.length;
         return endingAt(id);

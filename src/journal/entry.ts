@@ -16,6 +16,13 @@ const SELECTS = 400;
 export const ACTIONS = ["created", "updated", "deleted", "migrated", "+", "~", "-"] as const;
 export const CODES = { created: "+", updated: "~", deleted: "-" } as const;
 
+/** The places in `ACTIONS` from here on are those of format 2. */
+export const FIRST_CODE = ACTIONS.indexOf(CODES.created);
+
+export function actionOf(code: number): "created" | "updated" | "deleted" | "migrated" {
+  return ACTIONS[(code % FIRST_CODE) as 0 | 1 | 2 | 3];
+}
+
 function hasLength({ codec }: Column): boolean {
   return codec.sqlType === "TEXT" || codec.sqlType === "BLOB";
 }

@@ -5,12 +5,11 @@ import { type AnyRow, type Builder, image, type Place, project } from "../model/
 import type { Shape } from "../model/shape.js";
 import type { Matcher } from "../predicate/matcher.js";
 import { type Apart, valueBefore } from "./apart.js";
-import { ACTIONS, mayBeApart } from "./entry.js";
+import type { Maker } from "./batch.js";
+import { actionOf, FIRST_CODE, mayBeApart } from "./entry.js";
 import type { ChangeEvent } from "./types.js";
 
 export const NO_LABELS: readonly string[] = Object.freeze([]);
-
-const FIRST_CODE = ACTIONS.indexOf("+");
 
 /** A field whose value an entry may hold apart, with the query that finds it. */
 interface Loose extends Place {
@@ -18,11 +17,9 @@ interface Loose extends Place {
 }
 
 /** Makes events with some fields of one model. They are frozen through, so watches can share them. */
-export class EventMaker {
+export class EventMaker implements Maker<ChangeEvent> {
   readonly kind: string;
-  /** The same for all makers of the same events. */
   readonly key: string;
-  /** How many cells a row takes in the journal. */
   readonly width: number;
   /** Dates and byte arrays cannot be frozen, so each watch needs its own. */
   readonly shareable: boolean;
@@ -59,7 +56,6 @@ export class EventMaker {
     return Object.freeze({ id: 0, kind: this.kind, action: "created", model, labels: NO_LABELS });
   }
 
-  /** `cells` holds the row from `at` on, and after it, for an update, the row before. */
   fromJournal(
     id: number,
     code: number,
@@ -69,7 +65,7 @@ export class EventMaker {
     apart: Apart,
   ): ChangeEvent {
     const { kind } = this;
-    const action = ACTIONS[code % FIRST_CODE] as ChangeEvent["action"];
+    const action = actionOf(code) as ChangeEvent["action"];
     // Format 1 has this row's documents bare.
     for (const { slot, member } of code < FIRST_CODE ? this.#loose : []) {
       if (member === undefined) cells[at + slot] = [cells[at + slot]];

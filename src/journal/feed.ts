@@ -4,6 +4,8 @@ import type { Session } from "../pool/session.js";
 import { type Batch, type BatchReader, compacted, REWOUND } from "./batch.js";
 import type { Listener } from "./listener.js";
 import { type Log, log, logOf, type Mark, readFormat } from "./log.js";
+import { BatchIndex } from "./routing.js";
+import type { ChangeEvent } from "./types.js";
 
 /** A watch, as the feed and a closing store see it. */
 export interface Follower {
@@ -23,6 +25,10 @@ export interface Follower {
   abandon(reason: Error): void;
 }
 
+export interface SharedBatch extends Batch<ChangeEvent> {
+  readonly index: BatchIndex;
+}
+
 const POLL_MS = 50;
 const CROWD = 8;
 const CACHE = { batches: 64, bytes: 8 * 1024 * 1024 };
@@ -34,12 +40,14 @@ const watched = new Set<Feed>();
 export class Feed {
   /** The watches that have calls to make or to finish, ended ones included. */
   readonly unfinished = new Set<Follower>();
+  /** Others than watches for whom this store keeps the journal. */
+  readonly pins = new Set<{ readonly cursor: number }>();
   /** The newest position known to be committed. */
   head = 0;
   schemaVersion: number | undefined;
   log: Log = log;
   readonly #live = new Set<Follower>();
-  readonly #batches = new Map<string, Batch>();
+  readonly #batches = new Map<string, SharedBatch>();
   #cachedBytes = 0;
   #batchesUsed = false;
   #mark: Mark | undefined;
@@ -122,7 +130,7 @@ export class Feed {
 
   /** The lowest position that a watch on this file still needs, through any store. */
   readonly needed = (): number => {
-    let lowest = Infinity;
+    let lowest = Math.min(...[...this.pins].map(({ cursor }) => cursor));
     for (const feed of watched) {
       if (feed.pool.identity !== this.pool.identity) continue;
       for (const { cursor } of feed.#live) lowest = Math.min(lowest, cursor);
@@ -130,18 +138,19 @@ export class Feed {
     return lowest;
   };
 
-  read(reader: BatchReader, after: number, until: number): Batch {
+  read(reader: BatchReader<ChangeEvent>, after: number, until: number): SharedBatch {
     this.#batchesUsed = true;
     const key = after + reader.key;
     const cached = this.#batches.get(key);
     if (cached && cached.end <= until) return cached;
 
-    const batch = this.look((session) => reader.read(session, this.log, after, until));
+    const read = this.look((session) => reader.read(session, this.log, after, until));
+    const batch = { ...read, index: new BatchIndex(read.events) };
     if (this.#live.size > 1 && !cached) this.#remember(key, batch);
     return batch;
   }
 
-  #remember(key: string, batch: Batch): void {
+  #remember(key: string, batch: SharedBatch): void {
     for (const [oldest, { bytes }] of this.#batches) {
       if (this.#batches.size < CACHE.batches && this.#cachedBytes < CACHE.bytes) break;
       this.#batches.delete(oldest);

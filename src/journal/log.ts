@@ -31,6 +31,12 @@ export class Log {
     return this.mark(session)[0];
   }
 
+  /** As `head`, but before any leap that no change has followed yet. */
+  lastChange(session: Session): number {
+    const head = this.head(session);
+    return session.value(`SELECT origin FROM ${this.leaps} WHERE target = ?`, [head]) ?? head;
+  }
+
   /** The lowest position from which every later change is still kept. */
   floor(session: Session): number {
     return session.value(`SELECT min(id) FROM ${this.entries}`);

@@ -3,17 +3,21 @@ import { atOneMoment } from "../pool/pool.js";
 import type { Session } from "../pool/session.js";
 import { Spool } from "../pool/spool.js";
 import type { Feed } from "./feed.js";
-import type { Subject } from "./subject.js";
-import type { ChangeEvent } from "./types.js";
 
 const SLICE_MS = 5;
+
+/** How to read the rows of one model, and what to make of each. */
+interface Source<T> {
+  scan(session: Session): Iterable<unknown[]>;
+  decode(row: unknown[]): T;
+}
 
 /**
  * The rows of one moment. They are copied out of their read transaction a slice at a time, at the
  * disk's pace and not the handler's, so that a stalled handler pins no WAL.
  */
-export class Snapshot {
-  readonly #parts: { readonly subject: Subject; readonly spool: Spool }[];
+export class Snapshot<T> {
+  readonly #parts: { readonly source: Source<T>; readonly spool: Spool }[];
   #position = 0;
   /** Present while there are rows left to copy. */
   #copying: { readonly session: Session; readonly steps: Generator<void> } | undefined;
@@ -21,10 +25,10 @@ export class Snapshot {
 
   constructor(
     private readonly feed: Feed,
-    subjects: readonly Subject[],
+    sources: readonly Source<T>[],
   ) {
     const { pool } = feed;
-    this.#parts = subjects.map((subject) => ({ subject, spool: new Spool(pool.scratch) }));
+    this.#parts = sources.map((source) => ({ source, spool: new Spool(pool.scratch) }));
     const leased = pool.tryLease();
     if (leased) {
       this.#copying = { session: leased, steps: this.#copy(leased) };
@@ -41,11 +45,11 @@ export class Snapshot {
   }
 
   /** The next rows; none where they are yet to be copied; `undefined` after the last. */
-  take(): ChangeEvent[] | undefined {
+  take(): T[] | undefined {
     if (this.#failure) throw this.#failure;
-    for (const { subject, spool } of this.#parts) {
+    for (const { source, spool } of this.#parts) {
       const rows = spool.take();
-      if (rows.length) return rows.map((row) => subject.shown.fromSnapshot(row));
+      if (rows.length) return rows.map((row) => source.decode(row));
     }
     return this.#copying && [];
   }
@@ -69,8 +73,8 @@ export class Snapshot {
   *#copy(session: Session): Generator<void> {
     this.#position = this.feed.observe(session);
     let deadline = performance.now() + SLICE_MS;
-    for (const { subject, spool } of this.#parts) {
-      for (const row of subject.scan(session)) {
+    for (const { source, spool } of this.#parts) {
+      for (const row of source.scan(session)) {
         spool.push(row);
         if (performance.now() < deadline) continue;
         yield;

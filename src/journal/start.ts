@@ -4,6 +4,7 @@ import type { Feed } from "./feed.js";
 import type { Log } from "./log.js";
 import { Snapshot } from "./snapshot.js";
 import type { Subject } from "./subject.js";
+import type { ChangeEvent } from "./types.js";
 
 /** What a watch was asked for, checked. */
 export interface Plan {
@@ -17,14 +18,17 @@ export interface Start {
   readonly cursor: number;
   /** The position at the moment of the call. */
   readonly parity: number;
-  readonly snapshot?: Snapshot;
+  readonly snapshot?: Snapshot<ChangeEvent>;
   /** Why `since` cannot be resumed from. */
   readonly refusal?: Error;
 }
 
 export function findStart(feed: Feed, { subjects, snapshot: wanted, since }: Plan): Start {
   if (wanted && since === undefined) {
-    const snapshot = new Snapshot(feed, subjects);
+    const snapshot = new Snapshot(
+      feed,
+      subjects.map(({ scan, shown }) => ({ scan, decode: (row) => shown.fromSnapshot(row) })),
+    );
     return { cursor: snapshot.position, parity: snapshot.position, snapshot };
   }
   return feed.look((session, parity) => {

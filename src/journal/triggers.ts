@@ -38,6 +38,10 @@ export const supportDdl: readonly SchemaObject[] = [
   },
 ];
 
+/** No model has this name. While `_spared` has a row of that kind, nothing cascades. */
+export const MUTED = "''";
+export const UNMUTED = `NOT EXISTS (SELECT 1 FROM _spared WHERE _spared.kind = ${MUTED})`;
+
 export const startProbe = "INSERT INTO _probe VALUES (0, 0)";
 
 export function journalDdl(shape: Shape, relations: Relations): SchemaObject[] {
@@ -132,7 +136,7 @@ function cascade(reference: Reference, relations: Relations): string[] {
   const { from, column, to } = reference;
   if (!reference.cascade) return [];
   // A trigger's DELETE takes no alias, and a model named Old would hide OLD outside a subquery.
-  const refers = `${column.sql} = (SELECT OLD.${to.pk.sql})`;
+  const refers = `${column.sql} = (SELECT OLD.${to.pk.sql} WHERE ${UNMUTED})`;
   if (!relations.loops(reference)) return [`DELETE FROM ${from.sql} WHERE ${refers}`];
   const children = `SELECT _rowid_ FROM ${from.sql} AS _row WHERE ${refers}`;
   const spared = `SELECT 1 FROM _spared WHERE kind = ${literal(from.name)} AND key = +_row.${from.pk.sql}`;

@@ -26,13 +26,13 @@ export class Watcher implements Follower {
   readonly done: Promise<void>;
   readonly #feed: Feed;
   readonly #subjects: ReadonlyMap<string, Subject>;
-  readonly #reader: BatchReader;
+  readonly #reader: BatchReader<ChangeEvent>;
   /** Whether events reach the handler just as the feed made them. */
   readonly #direct: boolean;
   readonly #routes: readonly Route[] | undefined;
   readonly #signal: AbortSignal | undefined;
   readonly #slice = new Slice();
-  #snapshot: Snapshot | undefined;
+  #snapshot: Snapshot<ChangeEvent> | undefined;
   #pastParity = false;
   /** How far a closing store lets it go. */
   #limit = Infinity;

@@ -112,11 +112,13 @@ export class Rows {
     resourceVersion: string,
   ): Steps<Saved> {
     const { table } = this;
-    const changes = yield* reconcile(session, table, rows, this.#scope, (values, error) => {
-      const parts = ["namespace", "name"].map(
-        (it) => values[(table.shape.byName.get(it) as Column).index],
-      );
-      this.leftOut(parts.filter(Boolean).join("/"), error);
+    const changes = yield* reconcile(session, table, rows, this.#scope, {
+      leaveOut: (values, error) => {
+        const parts = ["namespace", "name"].map(
+          (it) => values[(table.shape.byName.get(it) as Column).index],
+        );
+        this.leftOut(parts.filter(Boolean).join("/"), error);
+      },
     });
     return this.#save(session, {
       source: this.#key,

@@ -1,27 +1,9 @@
 // Cuts an answer into its objects as the bytes arrive, so that only one is ever held whole.
 import { ModelwatchError } from "../errors.js";
 
-const [QUOTE, BACKSLASH, NEWLINE, OPEN_LIST] = [0x22, 0x5c, 0x0a, 0x5b];
+const [QUOTE, BACKSLASH, OPEN_LIST] = [0x22, 0x5c, 0x5b];
 /** With this bit set, brackets are braces. */
 const [BRACE_BIT, OPEN, CLOSE] = [0x20, 0x7b, 0x7d];
-
-/** The lines of a watch. A line that never ends is never given. */
-export class Lines {
-  #rest: Buffer[] = [];
-
-  get midLine(): boolean {
-    return this.#rest.length > 0;
-  }
-
-  push(chunk: Buffer): string[] {
-    const end = chunk.lastIndexOf(NEWLINE) + 1;
-    const text = end
-      ? Buffer.concat([...this.#rest.splice(0), chunk.subarray(0, end)]).toString()
-      : "";
-    if (end < chunk.length) this.#rest.push(chunk.subarray(end));
-    return text.split("\n").filter((line) => line.trim());
-  }
-}
 
 /** An item's JSON, and how deeply it is nested. */
 export interface Item {

@@ -1,8 +1,8 @@
 import { isObject } from "../arguments.js";
+import { Lines } from "../lines.js";
 import { Refusal } from "./failure.js";
 import type { Answer } from "./request.js";
 import { Contradiction } from "./rows.js";
-import { Lines } from "./split.js";
 import type { KubeObject } from "./types.js";
 
 export interface WatchEvent {

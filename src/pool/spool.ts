@@ -82,13 +82,17 @@ export class Spool<Row extends readonly unknown[] = unknown[]> {
   constructor(private readonly scratch: Scratch) {}
 
   push(row: Row): void {
-    if (this.#bytes >= CHUNK_BYTES) {
-      if (!this.#tracked) this.scratch.track(this, this.#chunks);
-      this.#tracked = true;
-      this.#chunks.push(this.scratch.put(serialize(this.#takeNewest())));
-    }
+    if (this.#bytes >= CHUNK_BYTES) this.flush();
     this.#newest.push(row);
     this.#bytes += weigh(row);
+  }
+
+  /** Moves the newest rows to disk too. */
+  flush(): void {
+    if (!this.#newest.length) return;
+    if (!this.#tracked) this.scratch.track(this, this.#chunks);
+    this.#tracked = true;
+    this.#chunks.push(this.scratch.put(serialize(this.#takeNewest())));
   }
 
   fill(rows: Iterable<Row>): this {

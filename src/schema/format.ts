@@ -38,6 +38,13 @@ export const storeDdl: readonly SchemaObject[] = [
     name: "_models",
     sql: "CREATE TABLE _models (name TEXT PRIMARY KEY, epoch INTEGER, description TEXT)",
   },
+  {
+    type: "table",
+    name: "_replica",
+    sql:
+      "CREATE TABLE _replica (id INTEGER PRIMARY KEY, history TEXT, sequence INTEGER, term TEXT, " +
+      "schema TEXT, position INTEGER)",
+  },
   ...logDdl,
   ...supportDdl,
 ];

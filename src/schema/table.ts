@@ -172,6 +172,11 @@ export class Tables {
     return this.#bound.get(model as object) ?? this.#bind(shapeOf(model));
   }
 
+  /** Every model in the file, in the order of their names. */
+  all(): Table[] {
+    return [...this.file.recorded.values()].map(({ shape }) => this.of(shape.model));
+  }
+
   #bind(shape: Shape): Table {
     const recorded = this.file.recorded.get(shape.name);
     if (!recorded || !sameShape(recorded.shape, shape)) {

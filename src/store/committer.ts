@@ -35,6 +35,8 @@ const GROUP_OPEN_MS = 10;
 export class Committer {
   /** Hears of each commit that changed something. */
   onCommit: ((after: number, last: number) => void) | undefined;
+  /** Throws while the store is a replica that does not lead. */
+  checkLead: (() => void) | undefined;
   readonly sweeper: Sweeper | undefined;
   readonly #pool: Pool;
   readonly #recorder: Recorder;
@@ -76,6 +78,7 @@ export class Committer {
   async begin(): Promise<Unit> {
     const since = await this.#enter();
     try {
+      this.checkLead?.();
       return await this.#inTurn(since, this.#open);
     } catch (error) {
       this.release();
@@ -83,7 +86,8 @@ export class Committer {
     }
   }
 
-  commit(unit: Unit, labels: readonly string[]): void {
+  commit(unit: Unit, labels: readonly string[], replicated = false): void {
+    if (!replicated) this.checkLead?.();
     const mark = this.#recorder.seal(unit, labels);
     this.#pool.checkFile();
     unit.session.run("COMMIT");
@@ -214,6 +218,7 @@ export class Committer {
    */
   #autocommit(unit: Unit, { job, resolve }: Queued): boolean {
     this.#group = undefined;
+    this.checkLead?.();
     this.#pool.checkFile();
     try {
       resolve(job.run(unit.session));
@@ -227,11 +232,13 @@ export class Committer {
 
   /** One job in a transaction of its own. A full disk is final only once the journal is trimmed. */
   async #alone<T>(job: Job<T>, since: number, mayRetry = true): Promise<T> {
+    const replicated = "steps" in job && job.replicated;
     try {
+      if (!replicated) this.checkLead?.();
       const unit = await this.#inTurn(since, this.#open);
       const result =
         "steps" in job ? await this.#pacing.run(job.steps(unit.session)) : job.run(unit.session);
-      this.commit(unit, NO_LABELS);
+      this.commit(unit, NO_LABELS, replicated);
       return result;
     } catch (error) {
       this.#pool.writer.rollback();

@@ -162,7 +162,8 @@ export class OpenStore extends Writes<true> implements Store {
   }
 
   async vacuum(): Promise<void> {
-    this.#admitWrite();
+    this.#lifetime.admit();
+    this.#parts.pool.checkWritable();
     await this.#committer.vacuum().finally(this.#lifetime.hold(false));
   }
 
@@ -205,5 +206,6 @@ export class OpenStore extends Writes<true> implements Store {
   #admitWrite(): void {
     this.#lifetime.admit();
     this.#parts.pool.checkWritable();
+    this.#committer.checkLead?.();
   }
 }

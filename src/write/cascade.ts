@@ -1,4 +1,5 @@
 // Deletes. A cascade is nested triggers, and SQLite takes time in the square of their depth.
+import { UNMUTED } from "../journal/triggers.js";
 import { literal, type Stored } from "../model/sql-text.js";
 import type { Lookup } from "../model/values.js";
 import { allOrNothing } from "../pool/pool.js";
@@ -71,7 +72,7 @@ function explore(session: Session, table: Table, row: Rows): number {
     return (
       `${add} ${kind}, ${key}, _up.depth + 1 FROM _reached AS _up INDEXED BY _levels ` +
       `CROSS JOIN ${from.sql} AS _row ON _row.${column.sql} = _up.key ` +
-      `WHERE _up.depth = ? AND _up.kind = ${literal(to.name)}` +
+      `WHERE _up.depth = ? AND _up.kind = ${literal(to.name)} AND ${UNMUTED}` +
       (relations.loops(reference) ? ` AND NOT EXISTS (${spared})` : "")
     );
   });

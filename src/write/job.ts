@@ -13,6 +13,8 @@ export interface BulkJob<T = unknown> {
   readonly steps: (session: Session) => Steps<T>;
   /** False where a run uses up its rows. */
   readonly repeatable: boolean;
+  /** It is a replica's own, and needs no lead. */
+  readonly replicated?: boolean;
 }
 
 /** A write whose arguments have been checked and copied, waiting for the writer. */

@@ -27,8 +27,12 @@ type Waiting = [turn: number, stored: 0 | 1, row: Buffer];
 const WAITING = "SELECT turn, stored, row FROM _waiting WHERE";
 const CHECKED_AT_ONCE = 500;
 
-/** Hears of a row that cannot be stored, which then counts as not given. */
-export type LeaveOut = (values: Values, error: unknown) => void;
+/** What a mirror and a replica do otherwise than a user's `reconcile`. */
+export interface Variant {
+  /** Hears of a row that cannot be stored, which then counts as not given. With it, rings are opened. */
+  readonly leaveOut?: (values: Values, error: unknown) => void;
+  readonly upsert?: typeof upsertRow;
+}
 
 /** Whether an error is about one row's values, and not about the store. */
 export function isRowFault(error: unknown): boolean {
@@ -48,7 +52,7 @@ export function* reconcile(
   table: Table,
   rows: Iterable<Values>,
   scope: Bound | undefined,
-  leaveOut?: LeaveOut,
+  variant: Variant = {},
 ): Steps<Reconciled> {
   if (running.has(session)) {
     throw new ValidationError("The rows of one reconcile cannot call another. Call them in turn.");
@@ -56,7 +60,7 @@ export function* reconcile(
   running.add(session);
   try {
     return yield* inAnyOrder(session, table, (attempt) =>
-      new Reconciler(session, table, scope, attempt, leaveOut).run(rows),
+      new Reconciler(session, table, scope, attempt, variant).run(rows),
     );
   } finally {
     running.delete(session);
@@ -73,7 +77,7 @@ class Reconciler {
     private readonly table: Table,
     private readonly scope: Bound | undefined,
     private readonly attempt: Attempt,
-    private readonly leaveOut: LeaveOut | undefined,
+    private readonly variant: Variant,
   ) {}
 
   *run(rows: Iterable<Values>): Steps<Reconciled> {
@@ -84,8 +88,7 @@ class Reconciler {
         if (key === undefined) this.#postpone(values);
         else this.#note(key);
       } catch (error) {
-        if (!this.leaveOut || !isRowFault(error)) throw error;
-        this.leaveOut(values, error);
+        this.#leaveOut(values, error);
       }
       yield;
     }
@@ -99,8 +102,9 @@ class Reconciler {
 
   /** The row's primary key, or nothing where a unique value is taken. */
   #tryUpsert(values: Values): Stored | undefined {
+    const { upsert = upsertRow } = this.variant;
     try {
-      const { outcome, stored } = this.attempt(() => upsertRow(this.session, this.table, values));
+      const { outcome, stored } = this.attempt(() => upsert(this.session, this.table, values));
       this.#counts[outcome]++;
       return primaryKey(this.table, stored);
     } catch (error) {
@@ -108,6 +112,12 @@ class Reconciler {
       this.#conflict = error;
       return undefined;
     }
+  }
+
+  #leaveOut(values: Values, error: unknown): void {
+    const { leaveOut } = this.variant;
+    if (!leaveOut || !(isRowFault(error) || error instanceof ConflictError)) throw error;
+    leaveOut(values, error);
   }
 
   #note(key: Stored): void {
@@ -137,7 +147,7 @@ class Reconciler {
       session.row(`SELECT 1 FROM ${table.source} WHERE ${others}`, params);
     if (spare) session.run("INSERT INTO _spared SELECT ?, key FROM _given", [table.shape.name]);
     const deleted = yield* deleteMatching(session, table, { sql: others, params }, this.attempt);
-    if (spare) session.run("DELETE FROM _spared");
+    if (spare) session.run("DELETE FROM _spared WHERE kind = ?", [table.shape.name]);
     return deleted;
   }
 
@@ -146,58 +156,70 @@ class Reconciler {
    * can be named, as in a computed column, passes in alternate directions find the order.
    */
   *#writeWaiting(): Steps<void> {
-    const { session } = this;
     for (let forward = true; this.#waiting; forward = !forward) {
       const before = this.#waiting;
-      for (const first of this.#waitingRows(forward)) {
-        const due = [first];
-        for (let next = due.pop(); next; next = due.pop()) {
-          const key = this.#retry(next);
-          if (key !== undefined)
-            due.push(...session.rows<Waiting>(`${WAITING} blocker = ?`, [key]));
-          yield;
-        }
-      }
+      for (const row of this.#waitingRows(forward)) yield* this.#retryAll([row]);
       if (this.#waiting < before) continue;
-      if (!this.leaveOut) throw this.#conflict;
-      this.#giveWay(this.leaveOut);
+      if (!this.variant.leaveOut) throw this.#conflict;
+      yield* this.#giveWay();
     }
   }
 
-  /** Deleting a row that is stuck opens a ring. One that is stuck though it is new must be left out. */
-  #giveWay(leaveOut: LeaveOut): void {
+  *#retryAll(due: Waiting[]): Steps<void> {
+    for (let next = due.pop(); next; next = due.pop()) {
+      const key = this.#retry(next);
+      if (key !== undefined) due.push(...this.#blockedBy(key));
+      yield;
+    }
+  }
+
+  #blockedBy(key: Stored): Waiting[] {
+    return this.session.rows(`${WAITING} blocker = ?`, [key]);
+  }
+
+  /** Deleting one row opens a ring. A row that is stuck with none left to delete must be left out. */
+  *#giveWay(): Steps<void> {
     const { session, table } = this;
-    const next = `${WAITING} 1 ORDER BY stored DESC, turn LIMIT 1`;
-    const [turn, wasStored, row] = session.row(next) as Waiting;
-    const values: Values = deserialize(row);
-    const lookup = lookupOf(table.shape, values);
-    if (wasStored && lookup) {
-      session.run("DELETE FROM _given WHERE key = ?", lookup.params);
-      this.#counts.deleted += Number(this.attempt(() => deleteRow(session, table, lookup), true));
+    const anyStored = session.row(`${WAITING} stored`);
+    for (const waiting of this.#waitingRows(true)) {
+      const [turn, wasStored, row] = waiting;
+      const values: Values = deserialize(row);
+      const lookup = wasStored ? lookupOf(table.shape, values) : undefined;
+      const stored = lookup && table.fetch(session, lookup);
       session.run("UPDATE _waiting SET stored = 0 WHERE turn = ?", [turn]);
-      return;
+      if (stored) {
+        const key = primaryKey(table, stored);
+        this.#counts.deleted += Number(this.attempt(() => deleteRow(session, table, lookup), true));
+        session.run("DELETE FROM _given WHERE key = ?", [key]);
+        yield* this.#retryAll(this.#blockedBy(key));
+      } else if (!anyStored && this.#retry(waiting) === undefined) {
+        this.#leaveOut(values, this.#conflict);
+        this.#settle(turn);
+      }
     }
-    for (const [, , stuck] of this.#waitingRows(true)) {
-      const left: Values = deserialize(stuck);
-      this.#tryUpsert(left);
-      leaveOut(left, this.#conflict);
-    }
-    session.run("DELETE FROM _waiting");
-    this.#waiting = 0;
   }
 
   #retry([turn, wasStored, row]: Waiting): Stored | undefined {
     const values: Values = deserialize(row);
-    const key = this.#tryUpsert(values);
-    if (key === undefined) {
-      const params = [this.#blockerOf(values), turn];
-      this.session.run("UPDATE _waiting SET blocker = ? WHERE turn = ?", params);
-    } else {
+    try {
+      const key = this.#tryUpsert(values);
+      if (key === undefined) {
+        const params = [this.#blockerOf(values), turn];
+        this.session.run("UPDATE _waiting SET blocker = ? WHERE turn = ?", params);
+        return undefined;
+      }
       if (!wasStored) this.#note(key);
-      this.session.run("DELETE FROM _waiting WHERE turn = ?", [turn]);
-      this.#waiting--;
+      this.#settle(turn);
+      return key;
+    } catch (error) {
+      this.#leaveOut(values, error);
+      this.#settle(turn);
+      return undefined;
     }
-    return key;
+  }
+
+  #settle(turn: number): void {
+    this.#waiting -= this.session.run("DELETE FROM _waiting WHERE turn = ?", [turn]).changes;
   }
 
   /** The primary key of another row that has one of this row's unique values. */

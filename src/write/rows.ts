@@ -126,7 +126,7 @@ function applyChanges(
   return true;
 }
 
-function isSame(column: Column, stored: Stored, value: Stored): boolean {
+export function isSame(column: Column, stored: Stored, value: Stored): boolean {
   if (stored === value) return true;
   if (stored === null || value === null) return false;
   if (column.codec.document) return sameJsonText(stored, value);

@@ -1,0 +1,66 @@
+import { Lines } from "../lines.js";
+import { type Scratch, Spool } from "../pool/spool.js";
+import { type Message, malformed } from "./message.js";
+
+/** Gathers parcels on disk. Only those that have come whole can be read. */
+export class Incoming {
+  #whole: Spool<[Uint8Array]>[] = [];
+  #partial: Spool<[Uint8Array]> | undefined;
+
+  constructor(private readonly scratch: Scratch) {}
+
+  get hasWhole(): boolean {
+    return this.#whole.length > 0;
+  }
+
+  get hasPartial(): boolean {
+    return this.#partial !== undefined;
+  }
+
+  add({ sequence, first, last, body }: Message): void {
+    if (Boolean(first) === this.hasPartial) throw malformed(`number ${sequence} is out of turn`);
+    if (last && body.length && body.at(-1) !== 0x0a)
+      throw malformed(`number ${sequence} is cut short`);
+    const previous = this.#whole.at(-1);
+    const spool =
+      this.#partial ?? (last && previous ? previous : new Spool<[Uint8Array]>(this.scratch));
+    // A copy, since the body is a view of all that the socket gave at once.
+    spool.push([Buffer.from(body)]);
+    this.#partial = last ? undefined : spool;
+    if (!last || spool === previous) return;
+    previous?.flush();
+    this.#whole.push(spool);
+  }
+
+  /** For a parcel whose leader has gone. */
+  dropPartial(): void {
+    this.#partial?.discard();
+    this.#partial = undefined;
+  }
+
+  /** Takes the lines of the whole parcels. */
+  *lines(): Generator<unknown[]> {
+    const lines = new Lines();
+    for (let spool = this.#whole[0]; spool; spool = this.#whole[0]) {
+      for (const chunk of spool.drain(([bytes]) =>
+        Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length),
+      )) {
+        for (const line of lines.push(chunk)) yield parse(line);
+      }
+      this.#whole.shift();
+    }
+  }
+
+  discard(): void {
+    this.dropPartial();
+    for (const spool of this.#whole.splice(0)) spool.discard();
+  }
+}
+
+function parse(line: string): unknown[] {
+  try {
+    const parsed: unknown = JSON.parse(line);
+    if (Array.isArray(parsed)) return parsed;
+  } catch {}
+  throw malformed("a line of its body is not a JSON array");
+}

@@ -1,0 +1,169 @@
+// A replica's own file: its place in the stream, and the commits that move that place.
+import { ConflictError, ForeignKeyError, type ModelwatchError, SchemaError } from "../errors.js";
+import { log } from "../journal/log.js";
+import type { Session } from "../pool/session.js";
+import type { Steps } from "../pool/steps.js";
+import type { Table } from "../schema/table.js";
+import type { Internals } from "../store/store.js";
+import { asCopy } from "../write/copy.js";
+import { isRowFault } from "../write/reconcile.js";
+import { applyChanges, applySnapshot, Diverged } from "./apply.js";
+import type { Incoming } from "./incoming.js";
+import { malformed, type Place } from "./message.js";
+import { type Binding, bindSchema } from "./schema.js";
+
+/** Where a store's rows are in a history. */
+export interface Standing extends Place {
+  readonly history: string;
+  /** That of the history's last snapshot, which names the cells of the changes after it. */
+  readonly schema: string;
+}
+
+type Row = [
+  history: string,
+  sequence: number | null,
+  term: string,
+  schema: string,
+  position: number,
+];
+
+export class Local {
+  readonly tables: readonly Table[];
+  #bound: { readonly schema: string; readonly bindings: (Binding | undefined)[] } | undefined;
+
+  constructor(readonly store: Internals) {
+    this.tables = store.tables.all();
+  }
+
+  get history(): string | undefined {
+    return this.store.feed.look((session) => read(session)?.[0]);
+  }
+
+  /** Nothing, unless the file holds exactly what the stream had there. */
+  get standing(): Standing | undefined {
+    return this.store.feed.look(standingIn);
+  }
+
+  get hasRows(): boolean {
+    return this.store.feed.look((session) =>
+      this.tables.some(({ source }) => session.row(`SELECT 1 FROM ${source} LIMIT 1`)),
+    );
+  }
+
+  /** Comes before the first claim, so that a first leader that crashes is not refused by its own stream. */
+  join(history: string): Promise<void> {
+    return this.#commit(function* (session) {
+      write(session, [history, null, "", "", 0]);
+      yield;
+    });
+  }
+
+  /** Waits for the writer, and gives the file's position, unless it has moved from `standing`. */
+  async quiesce(standing: Standing | undefined): Promise<number | undefined> {
+    await this.#commit(function* () {});
+    return this.store.feed.look((session, head) =>
+      !standing || standingIn(session)?.sequence === standing.sequence ? head : undefined,
+    );
+  }
+
+  /** For a leader: the file up to `position` is what the stream has up to the place. */
+  save({ history, sequence, term, schema }: Standing, position: number): Promise<void> {
+    return this.#commit(function* (session) {
+      write(session, [history, sequence, term, schema, position]);
+      yield;
+    });
+  }
+
+  /** Applies whole transactions. It throws `Diverged`, and changes nothing, where they do not fit. */
+  async advance(from: Standing, changes: Incoming, to: Place): Promise<Standing> {
+    const standing = { ...from, sequence: to.sequence, term: to.term };
+    const bindings = this.#bind(from.schema);
+    await this.#commit(function* (session) {
+      if (standingIn(session)?.sequence !== from.sequence) throw new Diverged();
+      if (changes.hasWhole)
+        yield* asCopy(session, applyChanges(session, bindings, changes.lines()));
+      settle(session, standing);
+    }).catch((error) => {
+      throw breaksRule(error) ? new Diverged() : blame(error);
+    });
+    return standing;
+  }
+
+  /** Makes the rows those of a snapshot with the changes after it, by writing only what differs. */
+  async mend(
+    history: string,
+    snapshot: Incoming,
+    changes: Incoming,
+    to: Place,
+    signal: AbortSignal,
+  ): Promise<Standing> {
+    const rows = snapshot.lines();
+    const [tag, models] = rows.next().value ?? [];
+    if (tag !== "schema") throw malformed("a snapshot lacks its schema");
+    const standing = {
+      history,
+      sequence: to.sequence,
+      term: to.term,
+      schema: JSON.stringify(models ?? null),
+    };
+    const { tables } = this;
+    const bindings = this.#bind(standing.schema);
+    await this.#commit(function* (session) {
+      // A stop gives up a long mend in the middle.
+      for (const _ of asCopy(
+        session,
+        applySnapshot(session, tables, bindings, [rows, changes.lines()]),
+      )) {
+        signal.throwIfAborted();
+        yield;
+      }
+      settle(session, standing);
+    }).catch((cause) => {
+      if (!breaksRule(cause)) throw blame(cause);
+      throw new SchemaError(
+        `The leader's rows break a rule of this store's models (${cause.message}) Give it the leader's models.`,
+        { cause },
+      );
+    });
+    return standing;
+  }
+
+  #bind(schema: string): (Binding | undefined)[] {
+    if (this.#bound?.schema !== schema)
+      this.#bound = { schema, bindings: bindSchema(this.tables, schema) };
+    return this.#bound.bindings;
+  }
+
+  #commit(steps: (session: Session) => Steps<void>): Promise<void> {
+    return this.store.committer.submit({ steps, repeatable: false, replicated: true });
+  }
+}
+
+function breaksRule(error: unknown): error is ModelwatchError {
+  return error instanceof ConflictError || error instanceof ForeignKeyError;
+}
+
+/** A value that the table refuses cannot have come from a leader's table of the same types. */
+function blame(error: unknown): unknown {
+  return isRowFault(error) ? malformed((error as Error).message.replace(/\.$/, ""), error) : error;
+}
+
+function read(session: Session): Row | undefined {
+  return session.row("SELECT history, sequence, term, schema, position FROM _replica");
+}
+
+function write(session: Session, row: Row): void {
+  session.run("REPLACE INTO _replica VALUES (1, ?, ?, ?, ?, ?)", row);
+}
+
+function settle(session: Session, { history, sequence, term, schema }: Standing): void {
+  write(session, [history, sequence, term, schema, log.lastChange(session)]);
+}
+
+function standingIn(session: Session): Standing | undefined {
+  const row = read(session);
+  if (!row) return undefined;
+  const [history, sequence, term, schema, position] = row;
+  const clean = sequence !== null && log.count(session, position, log.head(session)) === 0;
+  return clean ? { history, sequence, term, schema } : undefined;
+}

@@ -1,0 +1,105 @@
+import { checkFunction, checkInteger, checkOptions, LONGEST_TIMEOUT, show } from "../arguments.js";
+import { ClosedError, NotLeaderError, ValidationError } from "../errors.js";
+import { Service } from "../store/service.js";
+import { internalsOf } from "../store/store.js";
+import type { Store } from "../store/types.js";
+import { Local } from "./local.js";
+import { Member } from "./member.js";
+import { type NatsConnection, Stream } from "./stream.js";
+import type { Replica, ReplicaOptions } from "./types.js";
+
+/** How long a request to NATS may take: a share of the lease, within bounds. */
+const REQUEST_MS = { least: 500, most: 5000 };
+const RETRY_MS = 200;
+
+/** For each store, the signal of its last replica. */
+const replicated = new WeakMap<Store, AbortSignal>();
+
+/**
+ * Makes a store one of the replicas of a JetStream stream. From here on, it takes writes only while it leads.
+ * @example replicate(db, await connect({ servers }), { stream: "inventory", lead: (signal) => run(signal) })
+ */
+export function replicate(db: Store, connection: NatsConnection, given: ReplicaOptions): Replica {
+  const store = internalsOf(db);
+  store.pool.checkWritable();
+  const options = checkOptions("replicate", given, [
+    "stream",
+    "lead",
+    "lease",
+    "copies",
+    "error",
+    "signal",
+  ]);
+  const { stream: name, lead, lease = 15_000, copies = 1 } = options;
+  if (typeof connection?.request !== "function") {
+    throw new ValidationError(
+      "replicate needs a NATS connection. Pass what connect() resolved with.",
+    );
+  }
+  if (typeof name !== "string" || !/^[^\s.*>/\\\p{Cc}]{1,200}$/u.test(name)) {
+    throw new ValidationError(
+      `stream must be a name without white space or any of . * > / \\, not ${show(name)}.`,
+    );
+  }
+  if (lead !== undefined) checkFunction("lead", lead);
+  checkInteger("lease", lease, 1, LONGEST_TIMEOUT);
+  checkInteger("copies", copies, 1, 5);
+  if (replicated.get(db)?.aborted === false) {
+    throw new ValidationError("This store is a replica already. Stop that one first.");
+  }
+
+  const service = new Service(db, options, true);
+  const timeout = Math.min(Math.max(lease / 6, REQUEST_MS.least), REQUEST_MS.most);
+  const stream = new Stream(connection, name, copies, Math.ceil(timeout));
+  const member = new Member(stream, new Local(store), lease, lead, service);
+  replicated.set(db, service.signal);
+  store.committer.checkLead = () => {
+    if (member.leader?.leads) return;
+    throw new NotLeaderError(
+      `This store does not lead the stream ${name}, so it takes no writes. Write from the lead callback, until its signal aborts.`,
+    );
+  };
+  const living = Promise.resolve().then(() => member.live());
+  service.start(() => living);
+  return {
+    get role() {
+      return member.leader?.leads ? "leader" : "follower";
+    },
+    get lag() {
+      return member.leader?.lag ?? member.behind;
+    },
+    caughtUp: () => caughtUp(member, service.signal),
+    stop: service.stop,
+    [Symbol.asyncDispose]: service.stop,
+  };
+}
+
+/** A sequence means nothing outside its run of messages, so the stream's end is asked for anew in each. */
+async function caughtUp(member: Member, signal: AbortSignal): Promise<void> {
+  const confirmation = member.leader?.confirm();
+  if (confirmation) return confirmation;
+  while (!signal.aborted) {
+    const { run, leader } = member;
+    if (leader) {
+      if (
+        await leader.confirm().then(
+          () => true,
+          () => false,
+        )
+      )
+        return;
+    } else if (run || !member.lead) {
+      const [extent, last] = await member.stream.end(signal).catch(() => [null]);
+      if (extent !== null && !last && !member.lead && !run) return;
+      while (extent && run && run === member.run) {
+        const passed = last
+          ? run.terms.has(last.term) && run.sequence >= last.sequence
+          : run.sequence === extent.last;
+        if (passed && member.local.standing) return;
+        await member.progress.wait();
+      }
+    }
+    if (member.run === run && member.leader === leader) await member.progress.wait(RETRY_MS);
+  }
+  throw member.failure ?? new ClosedError("The replica stopped before it caught up.");
+}

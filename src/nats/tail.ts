@@ -1,0 +1,98 @@
+import type { Consumer, ConsumerMessages, JsMsg } from "@nats-io/jetstream";
+import { decode, type Message } from "./message.js";
+import type { Stream } from "./stream.js";
+import { Bell } from "./waits.js";
+
+/** With as many again unread, this bounds the memory that a backlog takes. */
+const FETCH = { max_messages: 32, expires: 5000 };
+
+/** A stream's messages from one sequence on. It skips a sequence only where the stream lacks it. */
+export class Tail {
+  /** How many messages the server had left after the last that it sent. */
+  pending = 0;
+  /** When the last message came. */
+  heardAt = -Infinity;
+  readonly #bell = new Bell();
+  #consumer: Consumer | undefined;
+  #fetch: ConsumerMessages | undefined;
+  #fetching = false;
+  /** Whether the consumer has yet to send anything. */
+  #fresh = false;
+  #received: JsMsg[] = [];
+
+  constructor(
+    private readonly stream: Stream,
+    private next: number,
+    private readonly signal: AbortSignal,
+  ) {
+    signal.addEventListener("abort", this.#bell.ring);
+  }
+
+  /** The messages that have come, after waiting up to `patience` for one. */
+  async take(patience: number): Promise<Message[]> {
+    if (!this.#consumer && !this.#received.length) {
+      this.#consumer = await this.stream.consumer(this.next, this.signal);
+      this.#fresh = true;
+    }
+    this.#refill();
+    if (!this.#received.length && !this.signal.aborted) await this.#bell.wait(patience);
+    this.signal.throwIfAborted();
+    const taken = this.#received.splice(0);
+    this.#refill();
+    return taken.map(({ seq, data }) => decode(seq, data));
+  }
+
+  /** A consumer is silent while the server that hosts it is down, so the next `take` makes another. */
+  reset(): void {
+    this.#fetch?.stop();
+    this.#consumer?.delete().catch(() => {});
+    this.#consumer = this.#fetch = undefined;
+    this.#fetching = false;
+  }
+
+  close(): void {
+    this.signal.removeEventListener("abort", this.#bell.ring);
+    this.reset();
+  }
+
+  #refill(): void {
+    const consumer = this.#consumer;
+    if (!consumer || this.#fetching || this.#received.length >= FETCH.max_messages) return;
+    this.#fetching = true;
+    this.#receive(consumer).then(
+      () => {
+        if (consumer !== this.#consumer) return;
+        this.#fetching = false;
+        this.#refill();
+      },
+      // The caller's next `take` makes a new consumer, and hears of whatever is wrong.
+      () => consumer === this.#consumer && this.reset(),
+    );
+  }
+
+  async #receive(consumer: Consumer): Promise<void> {
+    const fetch = await consumer.fetch(FETCH);
+    if (consumer !== this.#consumer) return fetch.stop();
+    this.#fetch = fetch;
+    for await (const message of fetch) {
+      if (consumer !== this.#consumer) return;
+      // It may have been lost on the way, so a new consumer is asked before a gap is believed.
+      if (message.seq !== this.next && !this.#fresh) this.reset();
+      else this.#accept(message);
+      this.#bell.ring();
+    }
+  }
+
+  #accept(message: JsMsg): void {
+    const { pending, deliverySequence } = message.info;
+    if (this.#fresh && deliverySequence !== 1) {
+      this.reset();
+      return;
+    }
+    this.#fresh = false;
+    this.next = message.seq + 1;
+    this.pending = pending;
+    this.heardAt = performance.now();
+    this.#received.push(message);
+  }
+}

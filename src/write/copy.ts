@@ -1,0 +1,69 @@
+// Rows that another store has written. They are stored as they are: no stamp moves, and no cascade fires.
+import { MUTED } from "../journal/triggers.js";
+import { type Column, columnList, isWritten } from "../model/column.js";
+import type { Stored } from "../model/sql-text.js";
+import { completeRow, type Values } from "../model/values.js";
+import type { Session } from "../pool/session.js";
+import type { Steps } from "../pool/steps.js";
+import type { Table } from "../schema/table.js";
+import { byPrimaryKey, isSame, type Upserted } from "./rows.js";
+
+const inserts = new WeakMap<Table, { readonly columns: readonly Column[]; readonly sql: string }>();
+
+/** What a copy must be told. A rowid that the model shows is among it, unless it is the key anyway. */
+export function copied({ shape }: Table): Column[] {
+  const rowid =
+    shape.pk.type === "text" ? shape.columns.find((it) => it.source === "rowid") : undefined;
+  return shape.columns.filter((column) => isWritten(column) || column === rowid);
+}
+
+/**
+ * Runs the rest of a transaction as a copy. The other store's cascades are among its changes, and
+ * its references held at its commits, so here they are checked at the commit.
+ */
+export function* asCopy(session: Session, steps: Steps<void>): Steps<void> {
+  session.once("PRAGMA defer_foreign_keys = ON");
+  session.run(`INSERT INTO _spared VALUES (${MUTED}, 0)`);
+  yield* steps;
+  session.run(`DELETE FROM _spared WHERE kind = ${MUTED}`);
+}
+
+export function insertCopy(session: Session, table: Table, values: Values): Stored[] {
+  let insert = inserts.get(table);
+  if (!insert) {
+    const columns = copied(table);
+    const sql = `INSERT INTO ${table.shape.sql} (${columnList(columns)}) VALUES (${columns.map(() => "?")})`;
+    insert = { columns, sql };
+    inserts.set(table, insert);
+  }
+  const stored = completeRow(table.shape, values);
+  session.run(
+    insert.sql,
+    insert.columns.map(({ index }) => stored[index]),
+  );
+  return stored;
+}
+
+/** Sets the fields that have a value, and says whether there is such a row. */
+export function updateCopy(session: Session, table: Table, values: Values): boolean {
+  const { columns, pk } = table.shape;
+  const given = columns.filter((it) => it !== pk && values[it.index] !== undefined);
+  if (!given.length) return true;
+  const params = [...given, pk].map(({ index }) => values[index]);
+  return session.run(table.updateSql(given), params).changes > 0;
+}
+
+export function copyRow(session: Session, table: Table, values: Values): Upserted {
+  const { columns, pk } = table.shape;
+  const stored = table.fetch(session, byPrimaryKey(table, values[pk.index] as Stored));
+  if (!stored) return { outcome: "created", stored: insertCopy(session, table, values) };
+  const differing = columns.map((column) => {
+    const value = values[column.index];
+    const same =
+      value === undefined || (column !== pk && isSame(column, stored[column.index] ?? null, value));
+    return same ? undefined : value;
+  });
+  updateCopy(session, table, differing);
+  const changed = differing.some((value, index) => value !== undefined && index !== pk.index);
+  return { outcome: changed ? "updated" : "unchanged", stored };
+}
