@@ -1,12 +1,12 @@
-import { spawnSync } from "node:child_process";
 import { once } from "node:events";
 import { readdirSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Worker } from "node:worker_threads";
 import fc from "fast-check";
-import { int, Match, model, open, StorageError, text } from "modelwatch";
+import { int, json, Match, model, open, StorageError, text } from "modelwatch";
 import { describe, expect, test } from "vitest";
 import { fields, values } from "./support/arbitraries.js";
+import { lacksShell, shell } from "./support/files.js";
 import {
   Disk,
   eventually,
@@ -120,10 +120,7 @@ test("a writer killed at any moment loses no acknowledged write and leaves no ha
   }
 });
 
-const hasShell = spawnSync("sqlite3", ["--version"]).status === 0;
-const shell = (path, sql) => spawnSync("sqlite3", ["-bail", path, sql], { encoding: "utf8" });
-
-describe.skipIf(!hasShell && !process.env.CI)("the sqlite3 shell", () => {
+describe.skipIf(lacksShell)("the sqlite3 shell", () => {
   test("is seen by watches, cascades and labels included", async () => {
     const path = file();
     const db = await inventory({}, path);
@@ -169,6 +166,40 @@ describe.skipIf(!hasShell && !process.env.CI)("the sqlite3 shell", () => {
     expect(shell(path, "replace into Host (rowid, id) values (1, 'h2')").stderr).toContain(
       "recursive_triggers",
     );
+  });
+
+  test.each([
+    `update or replace Doc set body = '{"name":"a"}' where id = 2`,
+    `insert or replace into Doc (id, body) values (3, '{"name":"a"}')`,
+    "update or replace Doc set side = 'left' where id = 2",
+    "replace into Doc (id, side) values (3, 'left')",
+  ])("cannot replace a row unseen by a computed field: `%s`", async (statement) => {
+    const Doc = model("Doc", {
+      id: int("pk"),
+      body: json().default({ kind: "x" }),
+      side: text().nullable(),
+      name: text("virtual, unique").as("body ->> '$.name'"),
+      place: text("virtual, unique").as("side || (body ->> '$.kind')"),
+    });
+    const path = file();
+    const db = await store([Doc], {}, path);
+    await db.insertMany(Doc, [{ body: { name: "a", kind: "x" }, side: "left" }, {}]);
+    const check = replicate(db, Doc);
+    expect(shell(path, statement).stderr).toContain("PRAGMA recursive_triggers = ON");
+    expect(db.count(Doc)).toBe(2);
+    expect(shell(path, `PRAGMA recursive_triggers = ON; ${statement}`).stderr).toBe("");
+    expect(db.get(Doc, 1)).toBeUndefined();
+    await check();
+  });
+
+  test("is told of the pragma, not of a conflict, by INSERT OR ABORT with ON CONFLICT", async () => {
+    const path = file();
+    const db = await inventory({}, path);
+    const upsert =
+      "insert or abort into Host (id) values ('h1') on conflict do update set name = 'a'";
+    expect(shell(path, upsert).stderr).toContain("PRAGMA recursive_triggers = ON");
+    expect(shell(path, `PRAGMA recursive_triggers = ON; ${upsert}`).stderr).toBe("");
+    expect(db.get(Host, "h1").name).toBe("a");
   });
 
   test("journals every type of value exactly", async () => {

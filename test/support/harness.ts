@@ -5,6 +5,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { fileURLToPath, pathToFileURL } from "node:url";
+import { isDeepStrictEqual } from "node:util";
 import Database from "better-sqlite3";
 import { int, json, labels, MaxDetail, model, open, text } from "modelwatch";
 import { expect, onTestFinished } from "vitest";
@@ -68,7 +69,8 @@ export const items = (count, from = 1) =>
 
 export const ids = (rows) => Array.from(rows, (row) => row.id);
 
-export const table = (db, M, predicate = undefined) => db.list(M, { predicate, detail: MaxDetail });
+export const table = (db, M, predicate = undefined, detail = MaxDetail) =>
+  db.list(M, { predicate, detail });
 
 /** Collects a watch's changes, after its snapshot unless options say otherwise. */
 export function record(db, models, options = { snapshot: false }) {
@@ -82,32 +84,43 @@ export function record(db, models, options = { snapshot: false }) {
   return { watch, all, summary };
 }
 
+/** As `toEqual`, which is slow on byte arrays, and so only runs to show a difference. */
+export function expectSame(actual, expected) {
+  if (!isDeepStrictEqual(actual, expected)) expect(actual).toEqual(expected);
+}
+
 /** Applies events to rows by key, and fails on any that does not follow from those before it. */
 export class Replica {
   rows = new Map();
   position = 0;
+
+  /** Below the highest detail level, the two rows of an update may be equal. */
+  constructor(detail = MaxDetail) {
+    this.whole = detail === MaxDetail;
+  }
 
   apply = (event) => {
     const key = `${event.kind}/${event.model.id}`;
     if (event.id) expect(event.id).toBeGreaterThan(this.position);
     else expect(this.position).toBe(0);
     this.position = event.id;
-    expect(this.rows.get(key)).toEqual(event.action === "created" ? undefined : event.model);
-    if (event.action === "updated") expect(event.updated).not.toEqual(event.model);
+    expectSame(this.rows.get(key), event.action === "created" ? undefined : event.model);
+    if (event.action === "updated" && this.whole)
+      expect(isDeepStrictEqual(event.updated, event.model), "an update of nothing").toBe(false);
     if (event.action === "deleted") this.rows.delete(key);
     else this.rows.set(key, event.updated ?? event.model);
   };
 
-  expectToHold(db, models, predicate = undefined) {
+  expectToHold(db, models, predicate = undefined, detail = MaxDetail) {
     const expected = [models]
       .flat()
-      .flatMap((M) => table(db, M, predicate).map((row) => [`${M.name}/${row.id}`, row]));
-    expect(this.rows).toEqual(new Map(expected));
+      .flatMap((M) => table(db, M, predicate, detail).map((row) => [`${M.name}/${row.id}`, row]));
+    expectSame(this.rows, new Map(expected));
   }
 }
 
 export function replicate(db, models, options = {}) {
-  const replica = new Replica();
+  const replica = new Replica(options.detail);
   const errors = [];
   const { apply } = replica;
   const handler = { created: apply, updated: apply, deleted: apply, error: (e) => errors.push(e) };
@@ -115,8 +128,45 @@ export function replicate(db, models, options = {}) {
   return async () => {
     await watch.caughtUp();
     expect(errors).toEqual([]);
-    replica.expectToHold(db, models, options.predicate);
+    replica.expectToHold(db, models, options.predicate, options.detail);
   };
+}
+
+/** The ids of the rows whose changes follow a position, or the name of the error that refuses it. */
+export async function resumed(db, models, since) {
+  const seen = [];
+  try {
+    for await (const event of db.changes(models, { since })) {
+      if (event.action === "parity") break;
+      seen.push(event.model.id);
+    }
+    return seen;
+  } catch (error) {
+    return error.name;
+  }
+}
+
+/** A watch whose handler is held at its parity, until `finish` lets it catch up. */
+export async function stalled(db, models, options = {}) {
+  const [reached, hold, replica, errors] = [latch(), latch(), new Replica(options.detail), []];
+  const { apply } = replica;
+  const handler = {
+    created: apply,
+    updated: apply,
+    deleted: apply,
+    parity: () => reached.release() ?? hold,
+    error: (error) => errors.push(error),
+  };
+  const watch = db.watch(models, handler, options);
+  onTestFinished(() => hold.release());
+  await reached;
+  const finish = async () => {
+    hold.release();
+    await watch.caughtUp();
+    expect(errors).toEqual([]);
+    replica.expectToHold(db, models, options.predicate, options.detail);
+  };
+  return { watch, finish };
 }
 
 /** A promise with its resolver, for holding a handler or a transaction still. */
@@ -161,9 +211,10 @@ export function script(code) {
   return path;
 }
 
-/** Runs Node in another process, which is killed when the test ends. */
-export function start(args, options = {}) {
-  const child = spawn(process.execPath, args, { cwd: root, ...options });
+/** Runs Node in another process, `through` a command if given. It is killed when the test ends. */
+export function start(args, { through = [], ...options } = {}) {
+  const [command, ...rest] = [...through, process.execPath, ...args];
+  const child = spawn(command, rest, { cwd: root, ...options });
   const running = {
     child,
     lines: [],
