@@ -225,3 +225,15 @@ test.each([
   expect(await summary()).toEqual(["created 1", "deleted 1", "created 2", "updated 2"]);
   expect(Object.keys((await store(undefined, {}, path)).models)).toEqual([name]);
 });
+
+test.each(["true", "FALSE"])("a field may be named %s", async (name) => {
+  const M = model("M", { id: int("pk"), [name]: text("index") });
+  const db = await store([M]);
+  const { all } = record(db, M);
+  const row = await db.insert(M, { [name]: "x".repeat(600) });
+  const options = { predicate: Eq(name, row[name]), sort: [name] };
+  expect([db.get(M, 1), ...db.list(M, options), ...db.find(M, options)]).toEqual([row, row, row]);
+  expect((await all())[0].model).toEqual(row);
+  await db.updateWhere(M, options.predicate, { [name]: "y" });
+  expect(await db.reconcile(M, [], { predicate: Eq(name, "y") })).toMatchObject({ deleted: 1 });
+});

@@ -304,3 +304,17 @@ test("a statement takes 32,766 parameters and no more", async () => {
   expect(run(32_766)).toBe(1);
   expect(() => run(32_767)).toThrow(LimitError);
 });
+
+test.each(["abort", "fail", "ignore", "replace"])(
+  "INSERT OR %s leaves a conflict to its ON CONFLICT clause",
+  async (policy) => {
+    const db = await store([Host]);
+    await db.insert(Host, { id: "h1" });
+    const check = replicate(db, Host);
+    await db.execute(
+      `insert or ${policy} into Host (id) values ('h1') on conflict do update set name = 'a'`,
+    );
+    expect(db.list(Host)).toEqual([{ id: "h1", name: "a" }]);
+    await check();
+  },
+);

@@ -39,6 +39,9 @@ const count: number = await db.transaction((tx) => tx.transaction((inner) => inn
 db.watch([Host, VM], (e) => e.kind === "VM" && e.action === "updated" && e.updated.cpu, { predicate: Eq("name", "x") });
 db.watch(VM, { updated: (e) => e.model.cpu - e.updated.cpu });
 for await (const e of db.changes(VM)) if (e.action !== "parity") e.model.disks;
+db.watch(VM, (e) => e.model.cpu, { detail: 0 });
+for await (const e of db.changes(VM, { detail: 1 })) if (e.action !== "parity") e.model.disks;
+await db.reconcile(Host, (async function* () { yield* db.list(Host); })());
 const joined = db.query("").as({ vm: VM, n: int(), note: text().nullable() }).one();
 same<typeof joined, { vm: Row<typeof VM>; n: number; note: string | null }>();
 function mirror<M extends import("modelwatch").Model>(m: M, use: (row: Row<M>) => void) {
@@ -70,6 +73,8 @@ const BAD = [
   ['db.list(VM, { sort: ["-cpus"] })', `'"-cpus"' is not assignable`],
   ["db.list(VM)[0]?.disks", "Property 'disks' does not exist"],
   ["db.list(VM, { detail: 1 })[0]?.roles", "Property 'roles' does not exist"],
+  ["db.watch(VM, (e) => e.model.disks, { detail: 0 })", "Property 'disks' does not exist"],
+  ["db.transaction((tx) => tx.insertMany(Host, (async function* () {})()))", "Iterable"],
   ['db.insert(VM, { host: "h" })', "Property 'name' is missing"],
   [
     'db.insert(VM, { host: "h", name: "n", cpu: "4" })',
