@@ -58,6 +58,8 @@ export function startLog(session: Session, after: number): void {
 export function adoptLog(session: Session): void {
   session.once("INSERT INTO _leaps SELECT min(id), 0 FROM _changes");
   session.once("INSERT INTO _measured SELECT min(id), 0 FROM _changes");
+  // It did not record which models its trimmed entries were of, so they count for each.
+  session.once("INSERT INTO _trimmed SELECT name, (SELECT min(id) FROM _changes) FROM _models");
 }
 
 /** Returns the position that it lands on. */
