@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Pool } from "./pool.js";
 import { Thread } from "./thread.js";
+import { isFull } from "./translate.js";
 
 /** In pages. From here on the WAL is copied into the file, beside the writes. */
 const COPY_FROM = 1000;
@@ -20,7 +21,7 @@ const thread = new Thread();
 export class Checkpoints {
   /** Whether the next write must wait for `restart`. */
   overdue = false;
-  #copying: Promise<void> | undefined;
+  #copying: Promise<boolean> | undefined;
   #lookedAt = 0;
   /** How many restarts in a row a long read has outlasted. Each doubles the length and the wait. */
   #failures = 0;
@@ -44,7 +45,8 @@ export class Checkpoints {
     await this.settled();
     const deadline = performance.now() + Math.min(patience, this.pool.options.timeout / 4);
     for (;;) {
-      await thread.awaiting(this.#copy(mode === "TRUNCATE"));
+      // Waiting helps with readers, but not with a disk that has no room for the copy.
+      if (!(await thread.awaiting(this.#copy(mode === "TRUNCATE")))) break;
       const [, pages, copied] = this.#checkpoint("NOOP");
       // Another process has got there first, and is writing again.
       if (mode === "RESTART" && pages >= 0 && pages < COPY_FROM) return;
@@ -59,14 +61,18 @@ export class Checkpoints {
     if (this.#copying) await thread.awaiting(this.#copying);
   }
 
-  /** Cutting back a long WAL takes time too. It needs the file's lock, which no write wants then. */
-  #copy(truncate: boolean): Promise<void> {
+  /**
+   * False where the disk is full. Cutting back a long WAL takes time too. It needs the file's lock,
+   * which no write wants then.
+   */
+  #copy(truncate: boolean): Promise<boolean> {
     const modes = truncate ? ["PASSIVE", "TRUNCATE"] : ["PASSIVE"];
     const statements = modes.map((mode) => `PRAGMA wal_checkpoint(${mode})`);
     this.#copying ??= this.pool
       .runAside(thread, statements)
+      .then(() => true)
       // The commits are safe in the WAL, and a disk that is full or failing will tell the next write.
-      .catch(() => {})
+      .catch((error) => !isFull(error))
       .finally(() => {
         this.#copying = undefined;
       });
