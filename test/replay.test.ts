@@ -1,224 +1,159 @@
-// Random writes run against the store and against plain maps, under watches that come and go.
+// Random writes run against the store and against plain maps, under watches that come and go,
+// while the store is closed, vacuumed, rewound and trimmed. A watcher is right or is told, and is
+// told only where it may have missed something.
 import { setImmediate } from "node:timers/promises";
+import Database from "better-sqlite3";
 import fc from "fast-check";
-import {
-  And,
-  ConflictError,
-  Eq,
-  ForeignKeyError,
-  Gt,
-  int,
-  json,
-  labels,
-  Match,
-  model,
-  Not,
-  NotFoundError,
-  open,
-  Selector,
-  text,
-} from "modelwatch";
+import { MaxDetail, open } from "modelwatch";
 import { expect, test } from "vitest";
-import { file, Replica, runs, table } from "./support/harness.js";
+import { restore } from "./support/files.js";
+import { expectSame, file, latch, Replica, runs, table } from "./support/harness.js";
+import { FILTERS, filter, models, Oracle, WRITES, write } from "./support/oracle.js";
 
-const shared = {
-  n: int().default(0),
-  data: json("d1").default([]),
-  labels: labels(),
-  revision: int("incremented"),
-};
-const models = {
-  Node: model("Node", { id: text("pk"), up: text("fk(Node +cascade)").nullable(), ...shared }),
-  Leaf: model("Leaf", {
-    id: text("pk"),
-    up: text("fk(Node +must +cascade)").nullable(),
-    ...shared,
-  }),
-};
-
-const FILTERS = [
-  [And(), () => true],
-  [Gt("n", 1), (row) => row.n > 1],
-  [Match({ a: "1" }), (row) => row.labels.a === "1"],
-  [Selector("b!=2,a"), (row) => row.labels.b !== "2" && "a" in row.labels],
-  [Not(Eq("up", "a")), (row) => row.up !== "a"],
+const JOURNALS = [
+  {},
+  { keep: 0, minAge: 0 },
+  { keep: 3, minAge: 0, max: 8 },
+  { max: 3 },
+  { keepBytes: 2000, minAge: 0 },
+  { maxBytes: 3000 },
 ];
 
-/** What the store should do, with no SQL. A method that throws has been given a copy. */
-class Oracle {
-  tables = { Node: new Map(), Leaf: new Map() };
-
-  put(kind, row) {
-    if (kind === "Leaf" && row.up && !this.tables.Node.has(row.up)) throw new ForeignKeyError();
-    this.tables[kind].set(row.id, row);
-    return row;
-  }
-  insert(kind, row) {
-    if (this.tables[kind].has(row.id)) throw new ConflictError();
-    return this.put(kind, { up: null, n: 0, data: [], labels: {}, revision: 1, ...row });
-  }
-  update(kind, changes) {
-    const stored = this.tables[kind].get(changes.id);
-    if (!stored) throw new NotFoundError();
-    const text = (row) => JSON.stringify(row, ["up", "n", "data", "labels", "a", "b"]);
-    const row = { ...stored, ...changes };
-    return text(row) === text(stored)
-      ? stored
-      : this.put(kind, { ...row, revision: row.revision + 1 });
-  }
-  upsert(kind, row) {
-    return this.tables[kind].has(row.id) ? this.update(kind, row) : this.insert(kind, row);
-  }
-  delete(kind, id, spared = []) {
-    if (!this.tables[kind].delete(id)) return false;
-    for (const child of kind === "Node" ? ["Node", "Leaf"] : []) {
-      for (const row of this.rows(child, (it) => it.up === id)) {
-        if (child === "Leaf" || !spared.includes(row.id)) this.delete(child, row.id, spared);
-      }
-    }
-    return true;
-  }
-  rows(kind, matches = () => true) {
-    return [...this.tables[kind].values()].filter(matches).sort((a, b) => (a.id < b.id ? -1 : 1));
-  }
-  upsertMany(kind, rows) {
-    return rows.filter((row) => this.tables[kind].get(row.id) !== this.upsert(kind, row)).length;
-  }
-  deleteAll(kind, rows, spared = []) {
-    for (const { id } of rows) this.delete(kind, id, spared);
-    return rows.length;
-  }
-}
-
-const id = fc.constantFrom("a", "b", "c", "d", "e");
-const pairs = fc
-  .array(fc.tuple(fc.constantFrom("a", "b"), fc.constantFrom("1", "2")), { maxLength: 2 })
-  .map(Object.fromEntries);
-const fields = {
-  up: fc.option(id, { freq: 2 }),
-  n: fc.nat(3),
-  data: fc.array(pairs, { maxLength: 1 }),
-  labels: pairs,
-};
-const changes = fc.record(fields, { requiredKeys: [], noNullPrototype: true });
-const row = fc.tuple(id, changes).map(([id, rest]) => ({ id, ...rest }));
-const rows = fc.uniqueArray(row, { selector: (it) => it.id, maxLength: 4 });
-const filter = fc.nat(FILTERS.length - 1);
-
-/** Each write: its arguments, the call on a store or transaction, and the same on the oracle. */
-const WRITES = {
-  insert: [[row], (db, M, it) => db.insert(M, it), (o, kind, it) => o.insert(kind, it)],
-  update: [[row], (db, M, it) => db.update(M, it), (o, kind, it) => o.update(kind, it)],
-  upsert: [[row], (db, M, it) => db.upsert(M, it), (o, kind, it) => o.upsert(kind, it)],
-  delete: [[id], (db, M, it) => db.delete(M, it), (o, kind, it) => o.delete(kind, it)],
-  insertMany: [
-    [rows],
-    (db, M, all) => db.insertMany(M, all),
-    (o, kind, all) => all.map((it) => o.insert(kind, it)).length,
-  ],
-  upsertMany: [
-    [rows],
-    (db, M, all) => db.upsertMany(M, all),
-    (o, kind, all) => o.upsertMany(kind, all),
-  ],
-  updateWhere: [
-    [filter, changes],
-    (db, M, f, set) => db.updateWhere(M, FILTERS[f][0], set),
-    (o, kind, f, set) =>
-      o.upsertMany(
-        kind,
-        o.rows(kind, FILTERS[f][1]).map(({ id }) => ({ id, ...set })),
-      ),
-  ],
-  deleteWhere: [
-    [filter],
-    (db, M, f) => db.deleteWhere(M, FILTERS[f][0]),
-    (o, kind, f) => o.deleteAll(kind, o.rows(kind, FILTERS[f][1])),
-  ],
-  reconcile: [
-    [rows, fc.boolean()],
-    (db, M, all, part) =>
-      part
-        ? db.reconcile(
-            M,
-            all.map((it) => ({ ...it, n: 2 })),
-            { predicate: FILTERS[1][0] },
-          )
-        : db.reconcile(M, all),
-    (o, kind, all, part) => {
-      const given = all.map((it) => it.id);
-      const created = given.filter((it) => !o.tables[kind].has(it)).length;
-      const updated = o.upsertMany(kind, part ? all.map((it) => ({ ...it, n: 2 })) : all) - created;
-      const others = o.rows(kind, (it) => !given.includes(it.id) && (!part || it.n > 1));
-      return { created, updated, deleted: o.deleteAll(kind, others, given) };
-    },
-  ],
-  rawUpdate: [
-    [fc.nat(3)],
-    (db, M, n) =>
-      db.execute(
-        `update ${M.name} set n = (n + 1) % 4, labels = json_set(labels, '$.a', '1') where n <= ?`,
-        [n],
-      ),
-    (o, kind, n) => ({
-      changes: o
-        .rows(kind, (it) => it.n <= n)
-        .map((it) => o.put(kind, { ...it, n: (it.n + 1) % 4, labels: { ...it.labels, a: "1" } }))
-        .length,
-    }),
-  ],
-  rawReplace: [
-    [id],
-    (db, M, it) => db.execute(`replace into ${M.name} (id) values (?)`, [it]),
-    (o, kind, it) => {
-      o.delete(kind, it);
-      o.insert(kind, { id: it });
-      return { changes: 1 };
-    },
-  ],
-};
-
-const kind = fc.constantFrom("Node", "Node", "Leaf");
-const write = fc.oneof(
-  ...Object.entries(WRITES).map(([name, [args]]) =>
-    fc.record({ name: fc.constant(name), kind, args: fc.tuple(...args) }),
-  ),
-);
+const writes = (minLength) => fc.array(write, { minLength, maxLength: 3 });
 const block = (member) =>
   fc.record({ block: fc.array(member, { maxLength: 4 }), commits: fc.boolean() });
-const step = fc.oneof(
-  {
-    weight: 8,
-    arbitrary: fc.record({ together: fc.array(write, { minLength: 1, maxLength: 3 }) }),
-  },
-  { weight: 3, arbitrary: block(fc.oneof(write, write, block(fc.oneof(write, block(write))))) },
-  {
-    weight: 3,
-    arbitrary: fc.record({
-      watch: fc.subarray(["Node", "Leaf"], { minLength: 1 }),
-      filter: fc.option(filter),
-      slow: fc.boolean(),
+
+/** Each kind of step, which is a method of `Run`: how often it comes, and its argument. */
+const STEPS = {
+  together: [80, writes(1)],
+  transact: [20, block(fc.oneof(write, write, block(fc.oneof(write, block(write)))))],
+  watch: [
+    24,
+    fc.record({
+      kinds: fc.subarray(["Node", "Leaf"], { minLength: 1 }),
+      filter: fc.option(filter, { freq: 2 }),
+      detail: fc.constantFrom(0, 1, MaxDetail, MaxDetail),
+      pace: fc.constantFrom("quick", "slow", "stalled"),
+      endsEvery: fc.constantFrom(Infinity, Infinity, 2, 5),
     }),
-  },
-  { weight: 2, arbitrary: fc.record({ resume: fc.nat() }) },
-  { weight: 2, arbitrary: fc.constant({ pause: true }) },
-  fc.constant({ reopen: true }),
+  ],
+  end: [8, fc.nat()],
+  resume: [12, fc.nat()],
+  pause: [12, fc.boolean()],
+  reopen: [6, fc.record({ queued: writes(0), ends: fc.boolean() })],
+  backup: [4, fc.constant()],
+  rewind: [8, fc.constantFrom("closed", "live")],
+  vacuum: [1, writes(0)],
+};
+
+const step = fc.oneof(
+  ...Object.entries(STEPS).map(([name, [weight, argument]]) => ({
+    weight,
+    arbitrary: fc.tuple(fc.constant(name), argument),
+  })),
 );
 
 class Rollback extends Error {}
 
+/** A replica, and the watches that feed it one after another. */
+class Follower {
+  hold = latch();
+
+  constructor(plan) {
+    this.plan = plan;
+    this.models = plan.kinds.map((it) => models[it]);
+    this.filter = FILTERS[plan.filter];
+  }
+
+  /** Resumes, unless the last watch was told that it cannot, or had not finished its snapshot. */
+  start(db) {
+    const { detail, pace, endsEvery } = this.plan;
+    this.since = (!this.told && this.watch?.position) || undefined;
+    this.from = this.since ?? db.position;
+    if (!this.since) this.replica = new Replica(detail);
+    Object.assign(this, { told: undefined, excused: false, accepted: !this.since, ended: latch() });
+    let count = 0;
+    const change = (event) => {
+      this.accepted = true;
+      this.replica.apply(event);
+      if (++count === endsEvery && !this.steady) this.watch.end();
+      return { slow: setImmediate, stalled: () => this.hold }[pace]?.();
+    };
+    const handler = {
+      created: change,
+      updated: change,
+      deleted: change,
+      parity: () => {
+        this.accepted = true;
+      },
+      error: (error) => {
+        this.told ??= error;
+      },
+      end: this.ended.release,
+    };
+    const options = { predicate: this.filter?.[0], detail, since: this.since };
+    this.watch = db.watch(this.models, handler, options);
+  }
+
+  /** Lets a stalled handler go on, until `stall`. */
+  release() {
+    this.hold.release();
+  }
+
+  stall() {
+    this.release();
+    this.hold = latch();
+  }
+}
+
 class Run {
   oracle = new Oracle();
-  watchers = [];
-  errors = [];
+  followers = [];
+  /** The file's history: its commits, each with the models that its step changed. */
+  commits = [];
+
+  constructor(path, copy, journal) {
+    Object.assign(this, { path, copy, journal });
+  }
+
+  async run(steps) {
+    await this.open(true);
+    this.first = this.db.position;
+    try {
+      for (const [name, argument] of steps) await this.take(name, argument);
+      for (const follower of this.followers) await this.settle(follower);
+    } finally {
+      for (const follower of this.followers) follower.release();
+      await this.db.close();
+    }
+  }
+
+  async open(reset = false) {
+    this.db = await open(this.path, Object.values(models), { reset, journal: this.journal });
+    this.db.on("commit", ({ position, changes }) => this.commits.push({ position, changes }));
+  }
+
+  async take(name, argument) {
+    await this[name](argument);
+    this.noteKinds();
+    for (const [kind, M] of Object.entries(models)) {
+      for (const [predicate, matches] of FILTERS.slice(0, 3))
+        expectSame(table(this.db, M, predicate), this.oracle.rows(kind, matches));
+    }
+  }
+
+  noteKinds() {
+    for (const commit of this.commits) commit.kinds ??= [...this.oracle.touched];
+    this.oracle.touched.clear();
+  }
 
   /** Applies a write to the oracle, and gives the outcome that the store must have. */
   predict({ name, kind, args }) {
-    const before = structuredClone(this.oracle.tables);
+    const undo = this.oracle.save();
     try {
       return WRITES[name][2](this.oracle, kind, ...args);
     } catch (error) {
-      this.oracle.tables = before;
+      undo();
       return error.name;
     }
   }
@@ -231,98 +166,177 @@ class Run {
     }
   }
 
-  async transact(parent, { block, commits }) {
-    const before = structuredClone(this.oracle.tables);
+  stoodAt(at) {
+    const covers = ({ position, changes }) => at <= position && at >= position - changes;
+    return at === this.first || this.commits.some(covers);
+  }
+
+  /** Whether the journal's bounds let it trim a change to the models that follows a position. */
+  mayLack({ plan, accepted }, at) {
+    const { keep = Infinity, max = Infinity, keepBytes, maxBytes } = this.journal;
+    const later = this.commits.filter(({ position }) => position > at);
+    const count = later.reduce((sum, it) => sum + Math.min(it.changes, it.position - at), 0);
+    const beyond = maxBytes || count > max || (!accepted && (keepBytes || count > keep));
+    return (
+      Boolean(beyond) && later.some(({ kinds }) => kinds.some((it) => plan.kinds.includes(it)))
+    );
+  }
+
+  /** Ends a follower's watch, and judges what it was told. */
+  async stop(follower) {
+    follower.watch.end();
+    follower.release();
+    await follower.ended;
+    const { told, since, excused, accepted, watch, from } = follower;
+    if (since && accepted && !excused) expect(this.stoodAt(since), "resumed").toBe(true);
+    if (!told) return;
+    if (told.name !== "CompactedError") throw told;
+    const at = watch.position || from;
+    const justified = excused || !this.stoodAt(at) || this.mayLack(follower, at);
+    expect(justified, `needlessly told: ${told.message}`).toBe(true);
+    follower.excused = true;
+  }
+
+  start(follower) {
+    follower.stall();
+    follower.start(this.db);
+  }
+
+  /** Brings a follower level, and compares it with the table. */
+  async settle(follower) {
+    follower.steady = true;
+    follower.release();
+    const caughtUp = () =>
+      follower.watch.caughtUp().then(
+        () => follower.watch.alive,
+        () => false,
+      );
+    while (!(await caughtUp()) || follower.told) {
+      await this.stop(follower);
+      follower.start(this.db);
+    }
+    follower.steady = false;
+    follower.stall();
+    follower.replica.expectToHold(
+      this.db,
+      follower.models,
+      follower.filter?.[0],
+      follower.plan.detail,
+    );
+  }
+
+  /** Closes the store under whichever watches are live, and opens it again. */
+  async restart(queued, meanwhile) {
+    const written = this.together(queued);
+    const closed = this.db.close();
+    for (const follower of this.followers) follower.release();
+    await Promise.all([written, closed]);
+    this.noteKinds();
+    for (const follower of this.followers) await this.stop(follower);
+    meanwhile?.();
+    await this.open();
+    for (const follower of this.followers) this.start(follower);
+  }
+
+  async together(all) {
+    const outcomes = await Promise.all(all.map((it) => this.attempt(this.db, it)));
+    expectSame(
+      outcomes,
+      all.map((it) => this.predict(it)),
+    );
+  }
+
+  async transact({ block, commits }, parent = this.db) {
+    const undo = this.oracle.save();
     try {
       await parent.transaction(async (tx) => {
         for (const member of block) {
-          if (member.block) await this.transact(tx, member);
-          else expect(await this.attempt(tx, member)).toEqual(this.predict(member));
+          if (member.block) await this.transact(member, tx);
+          else expectSame(await this.attempt(tx, member), this.predict(member));
           await setImmediate();
         }
         if (!commits) throw new Rollback();
       });
     } catch (error) {
       if (!(error instanceof Rollback)) throw error;
-      this.oracle.tables = before;
+      undo();
     }
   }
 
-  /** Starts a watch, or resumes it. One that had not finished its snapshot must start afresh. */
-  follow(watcher) {
-    const since = watcher.watch?.position || undefined;
-    if (!since) watcher.replica = new Replica();
-    const change = (event) => {
-      watcher.replica.apply(event);
-      return watcher.slow ? setImmediate() : undefined;
-    };
-    watcher.ended = new Promise((end) => {
-      const handler = {
-        created: change,
-        updated: change,
-        deleted: change,
-        end,
-        error: (it) => this.errors.push(it),
-      };
-      watcher.watch = this.db.watch(watcher.models, handler, {
-        predicate: watcher.predicate,
-        since,
-      });
+  watch(plan) {
+    this.followers.push(new Follower(plan));
+    this.start(this.followers.at(-1));
+  }
+
+  end(choice) {
+    this.followers[choice % this.followers.length]?.watch.end();
+  }
+
+  async resume(choice) {
+    const follower = this.followers[choice % this.followers.length];
+    if (follower) await this.stop(follower).then(() => this.start(follower));
+  }
+
+  async pause(untilLevel) {
+    await setImmediate();
+    for (const follower of untilLevel ? this.followers : []) await this.settle(follower);
+  }
+
+  async reopen({ queued, ends }) {
+    for (const { watch } of ends ? this.followers : []) watch.end();
+    const live = this.followers.filter((it) => it.watch.alive && it.plan.endsEvery === Infinity);
+    let level;
+    await this.restart(queued, () => {
+      level = live
+        .filter(({ told }) => !told)
+        .map((it) => [it, [...it.replica.rows.keys()].sort()]);
     });
-  }
-
-  async run(path, steps) {
-    this.db = await open(path, Object.values(models), { reset: true });
-    try {
-      for (const next of steps) await this.take(path, next);
-      for (const { watch } of this.watchers) await watch.caughtUp();
-      expect(this.errors).toEqual([]);
-      for (const it of this.watchers) it.replica.expectToHold(this.db, it.models, it.predicate);
-    } finally {
-      await this.db.close();
+    for (const [{ plan, filter }, keys] of level) {
+      const keysOf = (kind) => this.oracle.rows(kind, filter?.[1]).map(({ id }) => `${kind}/${id}`);
+      expect(keys, "level at the close").toEqual(plan.kinds.flatMap(keysOf).sort());
     }
   }
 
-  async take(path, next) {
-    if (next.together) {
-      const outcomes = await Promise.all(next.together.map((it) => this.attempt(this.db, it)));
-      expect(outcomes).toEqual(next.together.map((it) => this.predict(it)));
-    } else if (next.block) {
-      await this.transact(this.db, next);
-    } else if (next.watch) {
-      this.watchers.push({
-        models: next.watch.map((it) => models[it]),
-        predicate: FILTERS[next.filter]?.[0],
-        slow: next.slow,
+  async backup() {
+    await this.db.backup(this.copy);
+    this.saved = { undo: this.oracle.save(), commits: this.commits.length };
+  }
+
+  async rewind(how) {
+    if (!this.saved) return this.backup();
+    const { undo, commits } = this.saved;
+    if (how === "closed") {
+      return this.restart([], () => {
+        restore(this.copy, this.path);
+        this.commits.length = commits;
+        undo();
       });
-      this.follow(this.watchers.at(-1));
-    } else if (next.pause) {
-      await setImmediate();
-    } else {
-      const chosen = next.reopen
-        ? this.watchers
-        : this.watchers.filter((_, at, all) => at === next.resume % all.length);
-      for (const { watch } of chosen) watch.end();
-      await Promise.all(chosen.map(({ ended }) => ended));
-      if (next.reopen) {
-        await this.db.close();
-        this.db = await open(path, Object.values(models));
-      }
-      for (const watcher of chosen) this.follow(watcher);
     }
-    for (const [kind, M] of Object.entries(models)) {
-      for (const [predicate, matches] of FILTERS.slice(0, 3))
-        expect(table(this.db, M, predicate)).toEqual(this.oracle.rows(kind, matches));
+    // As the shell's .restore. Where it takes back any commit, it ends all watches that are live.
+    for (const follower of this.followers) {
+      if (!follower.watch.alive) await this.stop(follower);
+      follower.excused ||= this.commits.length > commits;
     }
+    const source = new Database(this.copy, { readonly: true });
+    await source.backup(this.path);
+    source.close();
+    this.commits.length = commits;
+    undo();
+  }
+
+  async vacuum(queued) {
+    await Promise.all([this.db.vacuum(), this.together(queued)]);
   }
 }
 
-test("whatever is written, the table equals the model and every replay equals the table", async () => {
-  const path = file();
+test("whatever happens, the table equals the model, and every replay equals the table or is told", async () => {
+  const [path, copy] = [file(), file()];
   await fc.assert(
-    fc.asyncProperty(fc.array(step, { maxLength: 40, size: "max" }), (steps) =>
-      new Run().run(path, steps),
+    fc.asyncProperty(
+      fc.constantFrom(...JOURNALS),
+      fc.array(step, { maxLength: 50, size: "max" }),
+      (journal, steps) => new Run(path, copy, journal).run(steps),
     ),
-    runs(120),
+    runs(60),
   );
 });
