@@ -139,6 +139,27 @@ test("a disk that something else fills fails writes, backup and vacuum whole, un
   });
 });
 
+test("a disk that the journal has filled takes writes again once the journal may be trimmed", async (context) => {
+  const result = await contained(
+    context,
+    volume("6m"),
+    `const db = await mw.open(data + "/store.db", [Item], { journal: { keep: 0, minAge: 0 } });
+    let release, n = 0;
+    const held = new Promise((resolve) => (release = resolve));
+    const stalled = db.watch(Item, () => held);
+    const write = () => outcome(db.upsert(Item, { id: 1, note: "x".repeat(20_000) + n++ }));
+    let last;
+    do last = await write();
+    while (last === "ok");
+    stalled.end();
+    release();
+    const later = [await write(), await write()];
+    await db.close();
+    return [n > 200, last, ...later];`,
+  );
+  expect(result).toEqual([true, "StorageError", "ok", "ok"]);
+});
+
 test("a write for which the WAL has no room succeeds, once that is copied into the file", async (context) => {
   const result = await contained(
     context,

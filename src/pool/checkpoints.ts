@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Pool } from "./pool.js";
+import { Room } from "./room.js";
 import { Thread } from "./thread.js";
 import { isFull } from "./translate.js";
 
@@ -19,14 +20,23 @@ const thread = new Thread();
  * a moment when all is copied and no reader uses it, which never comes while writes and reads overlap.
  */
 export class Checkpoints {
-  /** Whether the next write must wait for `restart`. */
-  overdue = false;
+  readonly #room: Room;
+  /** Whether the next write must wait until the WAL can begin again. */
+  #overdue = false;
   #copying: Promise<boolean> | undefined;
   #lookedAt = 0;
   /** How many restarts in a row a long read has outlasted. Each doubles the length and the wait. */
   #failures = 0;
 
-  constructor(private readonly pool: Pool) {}
+  constructor(private readonly pool: Pool) {
+    this.#room = new Room(pool);
+  }
+
+  /** What a write must wait for before it begins, if anything. */
+  beforeWrite(): Promise<void> | undefined {
+    if (this.#room.measure()) return this.truncate();
+    return this.#overdue ? this.#restart("RESTART") : undefined;
+  }
 
   afterCommit(): void {
     const now = performance.now();
@@ -34,14 +44,20 @@ export class Checkpoints {
     this.#lookedAt = now;
     const [, pages, copied] = this.#checkpoint("NOOP");
     if (pages < RESTART_FROM) this.#failures = 0;
-    this.overdue = pages >= RESTART_FROM * 2 ** this.#failures;
-    if (pages - copied >= COPY_FROM) void this.#copy(this.overdue && pages > 2 * RESTART_FROM);
+    this.#overdue = pages >= RESTART_FROM * 2 ** this.#failures;
+    if (pages - copied >= COPY_FROM) void this.#copy(this.#overdue && pages > 2 * RESTART_FROM);
+  }
+
+  /** Gives the WAL's room back, as far as readers allow. */
+  async truncate(): Promise<void> {
+    await this.#restart("TRUNCATE");
+    this.#room.measure(true);
   }
 
   /** Called with the writer held and no transaction open, so that readers move on to the end. */
-  async restart(mode: "RESTART" | "TRUNCATE" = "RESTART"): Promise<void> {
+  async #restart(mode: "RESTART" | "TRUNCATE"): Promise<void> {
     const patience = Math.min(FIRST_PATIENCE_MS * 2 ** this.#failures, MOST_PATIENCE_MS);
-    this.overdue = false;
+    this.#overdue = false;
     await this.settled();
     const deadline = performance.now() + Math.min(patience, this.pool.options.timeout / 4);
     for (;;) {

@@ -18,6 +18,8 @@ export class Pool {
   readonly scratch = new Scratch();
   /** Tells the file from any other that comes to have its path. */
   readonly identity: string | undefined;
+  /** Where any symbolic links lead. */
+  readonly realPath: string;
   /** Whoever is through this gate has the writer. */
   readonly writerGate: Gate;
   readonly #readerGate: Gate;
@@ -49,7 +51,8 @@ export class Pool {
     // The writer never blocks on a lock: its callers wait with retryWhileBusy.
     if (!options.readonly) this.#writer = new Session(path, { ...options, busyTimeout: 0 });
     this.identity = identify(path);
-    this.#returnFolder = lendFolder(dirname(realpathSync(path)));
+    this.realPath = realpathSync(path);
+    this.#returnFolder = lendFolder(dirname(this.realPath));
   }
 
   /** How a connection that writes must sync. */

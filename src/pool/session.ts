@@ -116,6 +116,15 @@ export class Session {
     }
   }
 
+  /** As `once`, for a statement that gives a value. */
+  fresh<T>(sql: string): T {
+    try {
+      return this.value(sql);
+    } finally {
+      this.#statements.delete(sql);
+    }
+  }
+
   /** Copies the file in steps. `pace` gets the pages copied, and says how many the next step takes. */
   async backup(path: string, pace: (copied: number) => number): Promise<void> {
     if (!this.#db.open) throw closedError();

@@ -114,7 +114,7 @@ export class Committer {
         thread.awaiting(pool.runAside(thread, ["VACUUM"])),
       );
       // The file shrinks when the WAL is copied into it.
-      await this.#checkpoints.restart("TRUNCATE");
+      await this.#checkpoints.truncate();
     }).finally(() => thread.end());
   }
 
@@ -260,7 +260,8 @@ export class Committer {
 
   /** Runs what needs the file's lock, again and again while another process has it. */
   async #inTurn<T>(since: number, attempt: (session: Session) => T): Promise<T> {
-    if (this.#checkpoints.overdue) await this.#checkpoints.restart();
+    const checkpoint = this.#checkpoints.beforeWrite();
+    if (checkpoint) await checkpoint;
     const pause = this.#pacing.beforeLock();
     if (pause) await pause;
     return retryWhileBusy(since + this.#pool.options.timeout, () => attempt(this.#pool.writer));

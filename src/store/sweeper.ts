@@ -42,8 +42,8 @@ export class Sweeper {
   async makeRoom(): Promise<boolean> {
     try {
       const due = this.#isDue();
-      await this.checkpoints.restart();
-      while (due && this.#step(CRAMPED_STEP)) await this.checkpoints.restart();
+      await this.checkpoints.truncate();
+      while (due && this.#step(CRAMPED_STEP)) await this.checkpoints.truncate();
       return true;
     } catch {
       return false;
@@ -63,7 +63,7 @@ export class Sweeper {
         try {
           const until = performance.now() + turn;
           do {
-            if (this.checkpoints.overdue) await this.checkpoints.restart();
+            await this.checkpoints.beforeWrite();
             more = this.#step();
             if (more) await nextTurn();
           } while (more && performance.now() < until);
