@@ -1,8 +1,8 @@
 import { inspect } from "node:util";
 import { isNativeError } from "node:util/types";
-import { ValidationError } from "./errors.js";
+import { type Subject, ValidationError } from "./errors.js";
 
-export type ErrorClass = new (message: string, options?: ErrorOptions) => Error;
+export type ErrorClass = new (message: string, options?: ErrorOptions & Subject) => Error;
 
 /** The longest delay that Node's timers take. */
 export const LONGEST_TIMEOUT = 2 ** 31 - 1;
@@ -110,6 +110,7 @@ export function refusingAs<T>(Refusal: ErrorClass, check: () => T): T {
   try {
     return check();
   } catch (error) {
-    throw error instanceof ValidationError ? new Refusal(error.message, { cause: error }) : error;
+    if (!(error instanceof ValidationError)) throw error;
+    throw new Refusal(error.message, { cause: error, model: error.model, field: error.field });
   }
 }

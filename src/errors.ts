@@ -1,6 +1,34 @@
+/** What an error is about. */
+export interface Subject {
+  readonly model?: string;
+  readonly field?: string;
+  readonly key?: unknown;
+}
+
 /** The base of every error that modelwatch throws. */
 export class ModelwatchError extends Error {
   override name = "ModelwatchError";
+  /** The name of the model that it is about, if any. */
+  declare readonly model?: string;
+  /** The name of the field that it is about, if any. */
+  declare readonly field?: string;
+  /** The key of the row that it is about, if any: a primary key, or an object with the natural key. */
+  declare readonly key?: unknown;
+
+  constructor(message?: string, options: ErrorOptions & Subject = {}) {
+    super(message, options);
+    about(this, options);
+  }
+}
+
+/** Adds to one of our errors what it does not say yet, and returns it. */
+export function about<E>(error: E, subject: Subject): E {
+  if (!(error instanceof ModelwatchError)) return error;
+  for (const name of ["model", "field", "key"] as const) {
+    if (subject[name] !== undefined && error[name] === undefined)
+      Object.assign(error, { [name]: subject[name] });
+  }
+  return error;
 }
 
 /** A model, field or tag is not well formed, or a model is not part of the store. */

@@ -31,6 +31,7 @@ export type {
 } from "./journal/types.js";
 export { ddl } from "./model/ddl.js";
 export { bool, bytes, date, int, int64, json, labels, real, text } from "./model/field.js";
+export { keyOf } from "./model/key-of.js";
 export { MaxDetail } from "./model/limits.js";
 export { model } from "./model/model.js";
 export type { Detail } from "./model/tag-types.js";

@@ -55,11 +55,13 @@ test("the result of every call has a type that a user's declarations can name", 
       ] as const;`,
         )
         .join("")}
+      export const named = <N extends string>(name: N) => mw.And(mw.Eq(name, 1), mw.Like(name, ""));
+      export const phase = mw.text().oneOf("a", "b").nullable();
       export const both = <A, B>(a: mw.Condition<A>, b: mw.Condition<B>) => mw.And(a, mw.Not(b));
       export const all = <T extends mw.Model>(terms: mw.Predicate<T>[]) => mw.Or(...terms);
       export const life = (db: mw.Store) => [
         mw.open(""), db.models, db.read((view) => view), db.transaction((tx) => tx), db.begin(),
-        db.watch(M, {}), db.changes(M), db.changes(M).next(), db.on("error", () => {}), db.close(),
+        db.watch(M, {}), mw.control(db, M, () => {}), mw.relate(M, (it) => it.id), mw.keyOf(M, null as never), db.changes(M), db.changes(M).next(), db.on("error", () => {}), db.close(),
       ] as const;`,
   });
   expect((await finish([...TSC, "--module", "nodenext", "names.mts"], place)).stdout).toBe("");

@@ -42,7 +42,7 @@ test("the package exports what it documents and no more", () => {
       .split(" ")
       .map((name) => `${name}Error`);
   const others =
-    "And Eq Field Gt Gte Has In Like Lt Lte Match MaxDetail Neq Not Or Selector StartsWith bool bytes control relate date ddl int int64 json labels model open real sql text";
+    "And Eq Field Gt Gte Has In Like Lt Lte Match MaxDetail Neq Not Or Selector StartsWith bool bytes control relate date ddl int int64 json keyOf labels model open real sql text";
   expect(Object.keys(modelwatch).sort()).toEqual([...errors, ...others.split(" ")].sort());
   for (const [name, Class] of Object.entries(modelwatch).filter(([it]) => errors.includes(it))) {
     expect(new Class("")).toBeInstanceOf(ModelwatchError);

@@ -144,6 +144,7 @@ function migrated(kind: string, path: string): SchemaError {
   return new SchemaError(
     `Another connection has migrated ${kind} in ${path}. ` +
       "Close the store and open it with the current models.",
+    { model: kind },
   );
 }
 

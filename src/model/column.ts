@@ -1,6 +1,8 @@
-import { DefinitionError, ValidationError } from "../errors.js";
+import { refusingAs } from "../arguments.js";
+import { about, DefinitionError, ValidationError } from "../errors.js";
 import { type Codec, codecs, encode } from "./codecs.js";
 import type { Field } from "./field.js";
+import type { Rule } from "./rules.js";
 import { fold, quote, type Stored } from "./sql-text.js";
 import type { Tags } from "./tags.js";
 import type { FieldType } from "./types.js";
@@ -10,6 +12,8 @@ export interface Column {
   readonly name: string;
   /** `VM.cpu`, for messages. */
   readonly at: string;
+  /** For errors. */
+  readonly subject: { readonly model: string; readonly field: string };
   /** The column in SQL. */
   readonly sql: string;
   /** Its place among the model's columns. */
@@ -19,6 +23,9 @@ export interface Column {
   readonly tags: Tags;
   readonly nullable: boolean;
   readonly default: Stored | undefined;
+  /** The default as the rules leave it, which is what an insert stores. */
+  readonly initial: Stored | undefined;
+  readonly rules: readonly Rule[];
   readonly expression: string | undefined;
   readonly was: readonly string[];
   readonly detail: number;
@@ -33,12 +40,13 @@ export function toColumn(
   field: Field,
   defaultDetail: number,
 ): Column {
-  const { tags, nullable, expression, was } = field.spec;
+  const { tags, nullable, expression, was, rules } = field.spec;
   const at = `${model}.${name}`;
+  const subject = { model, field: name };
   const source = sourceOf(field);
   const isKey = tags.flags.has("pk") || tags.flags.has("key");
   const refuse = (problem: string): never => {
-    throw new DefinitionError(`${at} ${problem}`);
+    throw new DefinitionError(`${at} ${problem}`, subject);
   };
 
   if (source === "rowid" && (field.type !== "int" || !["rowid", "oid"].includes(fold(name)))) {
@@ -53,21 +61,32 @@ export function toColumn(
   }
   if (tags.reference && source !== "user") refuse("is kept by the store. Remove its fk tag.");
 
-  return {
+  const fallback = field.spec.default ?? (field.type === "labels" ? "{}" : undefined);
+  const column: Column = {
     name,
     at,
+    subject,
     sql: source === "rowid" ? "_rowid_" : quote(name),
     index,
     type: field.type,
     codec: codecs[field.type],
     tags,
     nullable,
-    default: field.spec.default ?? (field.type === "labels" ? "{}" : undefined),
+    default: fallback,
+    initial: fallback,
+    rules,
     expression,
     was,
     detail: isKey ? 0 : (tags.detail ?? defaultDetail),
     source,
   };
+  if (!rules.length || field.spec.default === undefined) return column;
+  const check = (): Stored =>
+    encodeChecked(
+      { ...column, at: `The default of ${at}` },
+      decodeValue(column, field.spec.default ?? null),
+    );
+  return { ...column, initial: refusingAs(DefinitionError, check) };
 }
 
 function sourceOf({ spec }: Field): Column["source"] {
@@ -82,11 +101,28 @@ export function isWritten(column: Column): boolean {
 }
 
 export function encodeValue(column: Column, value: unknown): Stored {
-  if (value !== null) return encode(column.codec, value, column.at);
-  if (column.nullable) return null;
-  throw new ValidationError(
-    `${column.at} must be ${column.codec.expected}, not null. Only .nullable() fields take null.`,
-  );
+  try {
+    if (value !== null) return encode(column.codec, value, column.at);
+    if (column.nullable) return null;
+    throw new ValidationError(
+      `${column.at} must be ${column.codec.expected}, not null. Only .nullable() fields take null.`,
+    );
+  } catch (error) {
+    throw about(error, column.subject);
+  }
+}
+
+/** For a value that is to be stored. One that is only looked for may be from before the rules. */
+export function encodeChecked(column: Column, given: unknown): Stored {
+  let value = given;
+  try {
+    for (const rule of column.rules) {
+      if (value !== null || !column.nullable) value = rule(value, column.at);
+    }
+  } catch (error) {
+    throw about(error, column.subject);
+  }
+  return encodeValue(column, value);
 }
 
 export function decodeValue(column: Column, stored: Stored): unknown {

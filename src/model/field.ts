@@ -1,6 +1,7 @@
 import { refusingAs, show } from "../arguments.js";
 import { DefinitionError } from "../errors.js";
 import { codecs, encode } from "./codecs.js";
+import { oneOfRule, type Rule, schemaRule } from "./rules.js";
 import type { Stored } from "./sql-text.js";
 import type {
   Checked,
@@ -8,6 +9,7 @@ import type {
   Detail,
   Intersection,
   KeyTag,
+  NoTypeArgument,
   ScalarTag,
   Spelling,
   Split,
@@ -22,6 +24,7 @@ export interface FieldSpec {
   readonly default?: Stored;
   readonly expression?: string;
   readonly was: readonly string[];
+  readonly rules: readonly Rule[];
 }
 
 export class Field implements FieldDefinition<never, never> {
@@ -30,7 +33,7 @@ export class Field implements FieldDefinition<never, never> {
   constructor(
     readonly type: FieldType,
     readonly tags: string = "",
-    spec: FieldSpec = { tags: parseTags(type, tags), nullable: false, was: [] },
+    spec: FieldSpec = { tags: parseTags(type, tags), nullable: false, was: [], rules: [] },
   ) {
     this.#spec = spec;
     Object.freeze(this);
@@ -60,6 +63,16 @@ export class Field implements FieldDefinition<never, never> {
     return this.#with({ expression: checkText("as", expression), nullable: true });
   }
 
+  oneOf(...literals: readonly string[]): Field {
+    if (this.type !== "text")
+      throw new DefinitionError(`.oneOf() needs a text field. For ${this.type}, use .check().`);
+    return this.#with({ rules: [...this.#spec.rules, oneOfRule(literals)] });
+  }
+
+  check(schema: unknown): Field {
+    return this.#with({ rules: [...this.#spec.rules, schemaRule(schema)] });
+  }
+
   was(name: string): Field {
     return this.#with({ was: [...this.#spec.was, checkText("was", name)] });
   }
@@ -74,8 +87,12 @@ function checkText(method: string, value: unknown): string {
   throw new DefinitionError(`.${method}() takes a string that is not empty, not ${show(value)}.`);
 }
 
-type Maker<Value, Known, Trait extends string = never> = <const S extends string = "">(
-  tags?: Checked<S, Known>,
+type Maker<Value, Known, Trait extends string = never> = <
+  const S extends string = "",
+  Given extends string = never,
+>(
+  this: NoTypeArgument<S, Given, Known>,
+  tags?: [S] extends [never] ? Given : Checked<S, Known>,
 ) => FieldDefinition<Value, Split<NoInfer<S>> | Trait>;
 
 // Naming `T` in `json<T>("d1")` turns off inference of the tags, so each set has an overload.

@@ -26,14 +26,20 @@ export class Relations {
         const { target, must, cascade } = column.tags.reference;
         const to = byName.get(fold(target));
         if (!to) {
+          const meant = byName.get(fold(target.replace(/\.[^.]*$/, "")));
+          const remedy = meant
+            ? `A reference is always to the primary key: write fk(${meant.name}).`
+            : "Add it to them.";
           throw new DefinitionError(
-            `${column.at} refers to ${target}, which is not among the models. Add it to them.`,
+            `${column.at} refers to ${target}, which is not among the models. ${remedy}`,
+            column.subject,
           );
         }
         if (to.pk.type !== column.type) {
           throw new DefinitionError(
             `${column.at} is ${column.type} but refers to ${to.pk.at}, which is ${to.pk.type}. ` +
               "Give both the same type.",
+            column.subject,
           );
         }
         this.all.push({ from, column, to, must, cascade });

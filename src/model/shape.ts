@@ -1,5 +1,6 @@
 import { type ErrorClass, isPlain, show } from "../arguments.js";
 import { DefinitionError, LimitError } from "../errors.js";
+import { nearest } from "../nearest.js";
 import { type Column, toColumn } from "./column.js";
 import { Field } from "./field.js";
 import { limits } from "./limits.js";
@@ -171,5 +172,9 @@ export function columnNamed(shape: Shape, name: string, Refusal: ErrorClass): Co
   const column = shape.byName.get(name);
   if (column) return column;
   const known = [...shape.byName.keys()].join(", ");
-  throw new Refusal(`${shape.name} has no stored field ${show(name)}. Its fields are: ${known}.`);
+  const near = nearest(name, shape.byName.keys());
+  throw new Refusal(
+    `${shape.name} has no stored field ${show(name)}. Its fields are: ${known}.${near ? ` Did you mean ${near}?` : ""}`,
+    { model: shape.name, field: name },
+  );
 }

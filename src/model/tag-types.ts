@@ -27,12 +27,23 @@ type Unknown<Tag, Known> = Tag extends `fk(${string}+${infer Options})`
     : Tag
   : Exclude<Tag, Known>;
 
+type Dotted<Tag> = Tag extends `fk(${infer Model}.${string})` ? Model : never;
+
 /** `S` itself where every tag is known, and otherwise the text that the compiler should print. */
 export type Checked<S extends string, Known> = string extends S
   ? S
   : [Unknown<Split<S>, Known>] extends [never]
-    ? S
+    ? [Dotted<Split<S>>] extends [never]
+      ? S
+      : `a reference is always to the primary key: write fk(${Dotted<Split<S>>})`
     : `not a tag for this type of field: ${Unknown<Split<S>, Known> & string}`;
+
+/** `Given` is inferred from the tags, so it stays `never` where the caller has named `S` instead. */
+export type NoTypeArgument<S extends string, Given, Known> = [Given] extends [never]
+  ? [S] extends [Checked<S, Known>]
+    ? unknown
+    : "only json takes a type argument: for literals, write text().oneOf('A', 'B')"
+  : unknown;
 
 /** The ways to write one or two tags. */
 export type Spelling<A extends string, B extends string> = A extends ""

@@ -50,7 +50,10 @@ export function parseTags(type: FieldType, source: unknown): Tags {
   const refuse = (problem: string): never => {
     throw new DefinitionError(`${type}(${show(source)}): ${problem}`);
   };
-  if (typeof source !== "string") return refuse("give the tags as one comma-separated string.");
+  if (typeof source !== "string")
+    return refuse(
+      "give the tags as one comma-separated string. For a set of values, use .oneOf().",
+    );
 
   const flags = new Set<Flag>();
   const groups: Tags["groups"][number][] = [];
@@ -85,7 +88,8 @@ export function parseTags(type: FieldType, source: unknown): Tags {
     } else {
       refuse(
         `unknown tag ${show(tag)}. The tags are ${FLAGS.join(", ")}, pk(a;b), ` +
-          "fk(Model +must +cascade), unique, unique(group), index, index(group) and d0 to d9.",
+          "fk(Model +must +cascade), unique, unique(group), index, index(group) and d0 to d9. " +
+          "For a set of values, use .oneOf().",
       );
     }
   }

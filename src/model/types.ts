@@ -4,6 +4,17 @@ import type { Detail, Split } from "./tag-types.js";
 export type FieldType =
   "text" | "int" | "int64" | "real" | "bool" | "date" | "bytes" | "json" | "labels";
 
+/** The part of a [Standard Schema](https://standardschema.dev) that a field uses. */
+export interface StandardSchema<Output = unknown> {
+  readonly "~standard": {
+    readonly validate: (value: unknown) => unknown;
+    readonly types?: { readonly output: Output } | undefined;
+  };
+}
+
+/** `unknown` does not show that it has been made nullable, so a trait says it. */
+type Null<Value> = unknown extends Value ? "null" : never;
+
 /** One field of a model. It is immutable: each method returns a new field. */
 export interface FieldDefinition<Value = unknown, Traits extends string = string> {
   readonly type: FieldType;
@@ -14,12 +25,30 @@ export interface FieldDefinition<Value = unknown, Traits extends string = string
   /** The value that an insert uses where the field is left out. */
   default(value: Value): FieldDefinition<Value, Traits | "default">;
   /** Allows null, which an insert uses where the field is left out and has no default. */
-  nullable(): FieldDefinition<Value | null, Traits | "default">;
+  nullable(): FieldDefinition<Value | null, Traits | "default" | Null<Value>>;
   /**
    * The SQL expression that computes a `virtual` field. It may give null.
    * @example text("virtual, index").as("spec ->> '$.nodeName'")
    */
   as(expression: string): FieldDefinition<Value | null, Traits>;
+  /**
+   * Narrows a text field to these literals, in its type and on writes.
+   * @example text("index").oneOf("Pending", "Running")
+   */
+  oneOf<const Literal extends string>(
+    this: { readonly "~types"?: { readonly value: string | null } },
+    ...literals: readonly Literal[]
+  ): FieldDefinition<Literal | Extract<Value, null>, Traits>;
+  /**
+   * Passes each value that is written through a synchronous Standard Schema, and stores its output.
+   * @example json("d1").check(z.object({ replicas: z.number().default(1) }))
+   */
+  check<Output>(
+    schema: StandardSchema<Output>,
+  ): FieldDefinition<
+    Output | Extract<Value, null> | (Traits extends "null" ? null : never),
+    Traits
+  >;
   /** The field's earlier name, so that `open` renames it and keeps its values. */
   was(name: string): FieldDefinition<Value, Traits>;
 }
@@ -119,3 +148,13 @@ export type Patch<M extends Model> =
 export type Key<M extends Model> =
   | Patch<M>
   | (IsLoose<M> extends true ? string | number | bigint : ValueOf<M["fields"][PrimaryName<M>]>);
+
+/** The fields from which a key is generated. Those that have a default may be left out. */
+export type KeyParts<M extends Model> =
+  IsLoose<M> extends true
+    ? Record<string, unknown>
+    : Changes<M> &
+        Values<
+          M,
+          Exclude<[PartName<M>] extends [never] ? NaturalName<M> : PartName<M>, Optional<M>>
+        >;

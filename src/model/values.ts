@@ -1,6 +1,6 @@
 import { isRecord, show } from "../arguments.js";
-import { ModelwatchError, ValidationError } from "../errors.js";
-import { type Column, decodeValue, encodeValue } from "./column.js";
+import { about, ModelwatchError, type Subject, ValidationError } from "../errors.js";
+import { type Column, decodeValue, encodeChecked, encodeValue } from "./column.js";
 import { generateKey } from "./keys.js";
 import { columnNamed, type Shape } from "./shape.js";
 import type { Stored } from "./sql-text.js";
@@ -14,23 +14,42 @@ export interface Lookup {
   readonly params: readonly Stored[];
 }
 
-/** Checks and copies what a user gave. Fields that the store keeps, or never stores, are left out. */
-export function encodeRow(shape: Shape, row: unknown, keyOnly = false): Values {
+/**
+ * Checks and copies what a user gave. Fields that the store keeps, or never stores, are left out.
+ * A `key` is looked for as it is, and the `parts` of one are as they would be stored.
+ */
+export function encodeRow(shape: Shape, row: unknown, only?: "key" | "parts"): Values {
+  const { name: model, pk } = shape;
   if (!isRecord(row)) {
-    throw new ValidationError(`A ${shape.name} row must be an object of fields, not ${show(row)}.`);
+    throw new ValidationError(`A ${model} row must be an object of fields, not ${show(row)}.`, {
+      model,
+    });
   }
+  const encode = only === "key" ? encodeValue : encodeChecked;
   const values: Values = new Array(shape.columns.length);
-  for (const name of Object.keys(row)) {
-    const column = shape.byName.get(name);
-    const value = row[name];
-    if (!column) {
-      if (!Object.hasOwn(shape.model.fields, name)) columnNamed(shape, name, ValidationError);
-    } else if (value !== undefined && column.source === "user") {
-      if (!keyOnly || isKeyColumn(shape, column)) values[column.index] = encodeValue(column, value);
+  try {
+    for (const name of Object.keys(row)) {
+      const column = shape.byName.get(name);
+      const value = row[name];
+      if (!column) {
+        if (!Object.hasOwn(shape.model.fields, name)) columnNamed(shape, name, ValidationError);
+      } else if (value !== undefined && column.source === "user") {
+        const empty = column === pk && value === "" && pk.type === "text";
+        if (!empty && (!only || isKeyColumn(shape, column)))
+          values[column.index] = encode(column, value);
+      }
     }
+  } catch (error) {
+    throw about(error, { key: givenKey(shape, row) });
   }
-  if (values[shape.pk.index] === "") values[shape.pk.index] = undefined;
   return values;
+}
+
+function givenKey({ pk, naturalKey }: Shape, row: Readonly<Record<string, unknown>>): unknown {
+  if (row[pk.name] !== undefined && row[pk.name] !== "") return row[pk.name];
+  const parts = naturalKey.map(({ name }) => [name, row[name]]);
+  const whole = parts.length && parts.every(([, value]) => value !== undefined);
+  return whole ? Object.fromEntries(parts) : undefined;
 }
 
 /** As `encodeRow`, for a row of a bulk write, and saying which was at fault. */
@@ -75,12 +94,22 @@ export function requireLookup(shape: Shape, values: Values): Lookup {
     .map((columns) => columns.map((column) => column.name).join(" and "));
   throw new ValidationError(
     `A key of ${shape.name} is missing. Give ${[...new Set(keys)].join(", or ")}.`,
+    { model: shape.name },
   );
 }
 
 export function encodeKey(shape: Shape, key: unknown): Lookup {
-  if (isRecord(key)) return requireLookup(shape, encodeRow(shape, key, true));
+  if (isRecord(key)) return requireLookup(shape, encodeRow(shape, key, "key"));
   return { columns: [shape.pk], params: [encodeValue(shape.pk, key)] };
+}
+
+/** The row that a lookup is for, as an error carries it. */
+export function subjectOf(shape: Shape, { columns, params }: Lookup): Subject {
+  const parts = columns.map((column, at) => [column.name, decodeValue(column, params[at] ?? null)]);
+  return {
+    model: shape.name,
+    key: columns[0] === shape.pk ? parts[0]?.[1] : Object.fromEntries(parts),
+  };
 }
 
 /** `VM with host 'h1' and name 'web'` */
@@ -97,8 +126,8 @@ export function describeLookup(shape: Shape, { columns, params }: Lookup): strin
  */
 export function withKeyDefaults(shape: Shape, values: Values): Values {
   if (values[shape.pk.index] !== undefined) return values;
-  for (const column of shape.naturalKey) values[column.index] ??= column.default;
-  for (const column of shape.keyParts) values[column.index] ??= column.default;
+  for (const column of shape.naturalKey) values[column.index] ??= column.initial;
+  for (const column of shape.keyParts) values[column.index] ??= column.initial;
   return values;
 }
 
@@ -106,7 +135,7 @@ export function withKeyDefaults(shape: Shape, values: Values): Values {
 export function completeRow(shape: Shape, values: Values): Stored[] {
   const row = shape.columns.map((column) => {
     const given = values[column.index];
-    return given === undefined ? initial(shape, column) : given;
+    return given === undefined ? initial(shape, column, values) : given;
   });
   const { pk, keyParts } = shape;
   const given = row[pk.index];
@@ -116,6 +145,7 @@ export function completeRow(shape: Shape, values: Values): Stored[] {
       const parts = keyParts.map((column) => column.name).join(" and ");
       throw new ValidationError(
         `${pk.at} is generated from ${parts}, so it cannot be ${show(given)}. Leave it out.`,
+        { ...pk.subject, key: given },
       );
     }
     row[pk.index] = generated;
@@ -123,14 +153,16 @@ export function completeRow(shape: Shape, values: Values): Stored[] {
   return row;
 }
 
-function initial(shape: Shape, column: Column): Stored {
-  if (column.default !== undefined) return column.default;
+function initial(shape: Shape, column: Column, values: Values): Stored {
+  if (column.initial !== undefined) return column.initial;
   if (column.source === "incremented") return 1;
   if (column.source === "now") return Date.now();
   if (column.nullable || column.source === "rowid") return null;
   if (column === shape.pk && (column.type !== "text" || shape.keyParts.length)) return null;
+  const lookup = lookupOf(shape, values);
   throw new ValidationError(
     `${column.at} is required but missing${column === shape.pk ? " or empty" : ""}. ` +
       `Give it ${column.codec.expected}.`,
+    { ...(lookup && subjectOf(shape, lookup)), ...column.subject },
   );
 }

@@ -95,9 +95,11 @@ export function tooDeep(options?: ErrorOptions): LimitError {
 function constraintError(
   kind: string | undefined,
   message: string,
-  options: ErrorOptions,
+  { cause }: ErrorOptions,
 ): ModelwatchError {
   const subject = message.replace(/^.*?constraint failed: /, "");
+  const [, model, field] = /^([^_.][^.]*)\.([^.,]+?)(?: must | is over |$)/.exec(subject) ?? [];
+  const options = { cause, model, field };
   if (kind === "TRIGGER" && subject.includes(" is over the limit of ")) {
     return new LimitError(subject, options);
   }

@@ -1,5 +1,5 @@
 import { isObject, refusingAs } from "../arguments.js";
-import { PredicateError } from "../errors.js";
+import { about, PredicateError } from "../errors.js";
 import { codecs, encode } from "../model/codecs.js";
 import type { Column } from "../model/column.js";
 import { columnNamed, type Shape } from "../model/shape.js";
@@ -47,7 +47,9 @@ function bindNode(shape: Shape, node: Node): Bound {
   if ("term" in node) return { op: "not", term: bindNode(shape, node.term) };
   if ("name" in node) {
     if (shape.labels) return { op: "label", column: shape.labels, term: node };
-    throw new PredicateError(`${shape.name} has no labels to match. Give it a labels() field.`);
+    throw new PredicateError(`${shape.name} has no labels to match. Give it a labels() field.`, {
+      model: shape.name,
+    });
   }
 
   const column = columnNamed(shape, node.field, PredicateError);
@@ -59,6 +61,7 @@ function bindNode(shape: Shape, node: Node): Bound {
     if (column.type === type) return { op: node.op, column, text: node.text };
     throw new PredicateError(
       `${column.at} is ${column.type}. Like and StartsWith need a text field, and Has a json field.`,
+      column.subject,
     );
   }
   if (isObject(node.value) && node.value.op === "field") {
@@ -69,6 +72,7 @@ function bindNode(shape: Shape, node: Node): Bound {
     throw new PredicateError(
       `${column.at} (${column.type}) cannot be compared with ${other.at} (${other.type}). ` +
         "Compare scalar fields of one type.",
+      column.subject,
     );
   }
   return { op: "value", is: node.op, column, value: operand(column, node.op, node.value) };
@@ -84,9 +88,14 @@ function operand(column: Column, is: Comparison, value: unknown): Stored {
     throw new PredicateError(
       `${column.at} is ${column.type}, which compares with null alone. ` +
         "Use Has, Match, or a virtual field computed from it.",
+      column.subject,
     );
   }
   // A threshold on an integer field may be a fraction.
   const codec = column.type === "int" && is !== "=" ? codecs.real : column.codec;
-  return encode(codec, value, `The value for ${column.at}`);
+  try {
+    return encode(codec, value, `The value for ${column.at}`);
+  } catch (error) {
+    throw about(error, column.subject);
+  }
 }

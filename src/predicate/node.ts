@@ -66,8 +66,8 @@ export function toNode(value: unknown): Node {
   if (isObject(value) && typeof value.op === "string" && typeof value.depth === "number") {
     return value as Node;
   }
-  throw new PredicateError(
-    `${show(value)} is not a predicate. Build one with Eq, And, Match and the like; ` +
-      "And() matches every row.",
-  );
+  const remedy = value
+    ? "Build one with Eq, And, Match and the like; And() matches every row."
+    : "For an optional filter, write wanted ? Eq(…) : And(), since And() matches every row.";
+  throw new PredicateError(`${show(value)} is not a predicate. ${remedy}`);
 }

@@ -5,12 +5,21 @@ import { checkLabels } from "../model/codecs.js";
 import { encodeJson } from "../model/json.js";
 import { limits } from "../model/limits.js";
 import { among, type Comparison, group, leaf, type Node, negation, toNode } from "./node.js";
-import type { Condition, FieldReference, NeedsLabels, NeedsOf, Scalar } from "./types.js";
+import type {
+  Among,
+  Asks,
+  Condition,
+  FieldReference,
+  Members,
+  NeedsLabels,
+  NeedsOf,
+  Scalar,
+} from "./types.js";
 
-type Comparer<Operand> = <const Name extends string, const Value extends Operand>(
-  field: Name,
+type Comparer<Operand> = <const Name extends string, const Value extends Operand, Fields = string>(
+  field: Among<Name, NoInfer<Fields>>,
   value: Value,
-) => Condition<{ field: NoInfer<Name>; value: NoInfer<Value> }>;
+) => Condition<NoInfer<Asks<Name, Fields, { field: Name; value: Value }>>, [Fields]>;
 
 function checkField(field: unknown): string {
   if (typeof field === "string") return field;
@@ -18,7 +27,7 @@ function checkField(field: unknown): string {
 }
 
 /** Copies what could be altered later, since a predicate is immutable. */
-function operand(field: string, value: unknown): unknown {
+function operand(field: unknown, value: unknown): unknown {
   if (value === undefined) {
     throw new PredicateError(
       `The value for ${show(field)} in a predicate is undefined. Give a value, or leave the term out.`,
@@ -28,11 +37,11 @@ function operand(field: string, value: unknown): unknown {
   return isUint8Array(value) ? new Uint8Array(value) : value;
 }
 
-function comparer(op: Comparison): (field: string, value: unknown) => Node {
+function comparer(op: Comparison): (field: unknown, value: unknown) => Node {
   return (field, value) => leaf({ op, field: checkField(field), value: operand(field, value) });
 }
 
-function textTerm(op: "like" | "startsWith", field: string, text: unknown): Node {
+function textTerm(op: "like" | "startsWith", field: unknown, text: unknown): Node {
   if (typeof text === "string" && text.isWellFormed()) {
     return leaf({ op, field: checkField(field), text });
   }
@@ -45,7 +54,7 @@ function textTerm(op: "like" | "startsWith", field: string, text: unknown): Node
 export const Eq: Comparer<Scalar | FieldReference | null> = comparer("=");
 /** The exact complement of `Eq`: it matches nulls too. */
 export const Neq: Comparer<Scalar | FieldReference | null> = (field, value) =>
-  Not(Eq(field, value));
+  negation(comparer("=")(field, value));
 /** Matches where the field is greater than a value or a `Field`. A null never matches. */
 export const Gt: Comparer<Scalar | FieldReference> = comparer(">");
 /** Matches where the field is at least a value or a `Field`. A null never matches. */
@@ -65,10 +74,10 @@ export function Field<const Name extends string>(name: Name): FieldReference<Nam
 }
 
 /** Matches where the field equals one of any number of values. An empty list matches nothing. */
-export function In<const Name extends string, const Value extends Scalar | null>(
-  field: Name,
+export function In<const Name extends string, const Value extends Scalar | null, Fields = string>(
+  field: Among<Name, NoInfer<Fields>>,
   values: Iterable<Value> & object,
-): Condition<{ field: NoInfer<Name>; value: NoInfer<Value> }> {
+): Condition<NoInfer<Asks<Name, Fields, { field: Name; value: Value }>>, [Fields]> {
   if (typeof values !== "object" || typeof values?.[Symbol.iterator] !== "function") {
     throw new PredicateError(`In(${show(field)}) needs a list of values, not ${show(values)}.`);
   }
@@ -77,28 +86,28 @@ export function In<const Name extends string, const Value extends Scalar | null>
 }
 
 /** SQLite's `LIKE`: `%` is any text, `_` is one character, and ASCII letters match either case. */
-export function Like<const Name extends string>(
-  field: Name,
+export function Like<const Name extends string, Fields = string>(
+  field: Among<Name, NoInfer<Fields>>,
   pattern: string,
-): Condition<{ textField: NoInfer<Name> }> {
+): Condition<NoInfer<Asks<Name, Fields, { textField: Name }>>, [Fields]> {
   const term = textTerm("like", field, pattern);
   if (Buffer.byteLength(pattern) <= limits.patternBytes) return term;
   throw new LimitError(`A Like pattern takes over ${limits.patternBytes} bytes. Shorten it.`);
 }
 
 /** Matches text that begins with exactly `prefix`. It can use the field's index. */
-export function StartsWith<const Name extends string>(
-  field: Name,
+export function StartsWith<const Name extends string, Fields = string>(
+  field: Among<Name, NoInfer<Fields>>,
   prefix: string,
-): Condition<{ textField: NoInfer<Name> }> {
+): Condition<NoInfer<Asks<Name, Fields, { textField: Name }>>, [Fields]> {
   return textTerm("startsWith", field, prefix);
 }
 
 /** Matches where a JSON field is an array with a member equal to `value`. */
-export function Has<const Name extends string, Member extends Literal>(
-  field: Name,
+export function Has<const Name extends string, Member extends Literal, Fields = string>(
+  field: Among<Name, NoInfer<Fields>>,
   value: Member,
-): Condition<{ field: NoInfer<Name>; member: NoInfer<Member> }> {
+): Condition<NoInfer<Asks<Name, Fields, { field: Name; member: Member }>>, [Fields]> {
   const at = `The value for Has(${show(field)})`;
   const text = refusingAs(PredicateError, () => encodeJson(value, at));
   return leaf({ op: "has", field: checkField(field), text });
@@ -106,21 +115,23 @@ export function Has<const Name extends string, Member extends Literal>(
 type Literal = string | number | boolean | null | object | Literal[] | { [key: string]: Literal };
 
 /** Matches where every term does. `And()` matches all rows. */
-export function And<Terms extends readonly Condition[]>(
-  ...terms: Terms
-): Condition<NeedsOf<NoInfer<Terms>[number]>> {
+export function And<Terms extends readonly unknown[], Fields = string>(
+  ...terms: Members<Terms, Fields>
+): Condition<NeedsOf<NoInfer<Terms>[number]>, [Fields]> {
   return group("and", terms.map(toNode));
 }
 
 /** Matches where any term does. `Or()` matches no row. */
-export function Or<Terms extends readonly Condition[]>(
-  ...terms: Terms
-): Condition<NeedsOf<NoInfer<Terms>[number]>> {
+export function Or<Terms extends readonly unknown[], Fields = string>(
+  ...terms: Members<Terms, Fields>
+): Condition<NeedsOf<NoInfer<Terms>[number]>, [Fields]> {
   return group("or", terms.map(toNode));
 }
 
 /** Matches exactly the rows that `term` does not. */
-export function Not<Needs>(term: Condition<Needs>): Condition<NoInfer<Needs>> {
+export function Not<Needs, Fields = string>(
+  term: Condition<Needs, Fields>,
+): Condition<NoInfer<Needs>, Fields> {
   return negation(toNode(term));
 }
 

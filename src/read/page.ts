@@ -60,6 +60,11 @@ function writeCursor(order: readonly SortKey[], values: readonly Stored[]): stri
 }
 
 function readCursor(order: readonly SortKey[], cursor: unknown): Stored[] {
+  if (cursor === null || cursor === "") {
+    throw new ValidationError(
+      `after is ${show(cursor)}. For the first page pass undefined, as in after: cursor || undefined.`,
+    );
+  }
   const [payload = ""] = typeof cursor === "string" ? cursor.split(".", 1) : [];
   if (cursor !== `${payload}.${seal(order, payload)}`) {
     throw new ValidationError(

@@ -24,14 +24,14 @@ export class Reads implements View {
     this.#reading = reading;
   }
 
-  get<M extends Model>(model: M, key: Key<M> | Row<M>): Row<M> | undefined {
+  get<M extends Model>(model: M, key: Key<M> | Row<M> | Row<M, 0>): Row<M> | undefined {
     const table = this.#context.tables.of(model);
     const lookup = encodeKey(table.shape, key);
     const stored = this.#reading((session) => table.fetch(session, lookup));
     return stored && (table.whole.projection.build(stored, 0) as Row<M>);
   }
 
-  getOrThrow<M extends Model>(model: M, key: Key<M> | Row<M>): Row<M> {
+  getOrThrow<M extends Model>(model: M, key: Key<M> | Row<M> | Row<M, 0>): Row<M> {
     const row = this.get(model, key);
     if (row) return row;
     const table = this.#context.tables.of(model);

@@ -70,6 +70,7 @@ function toOrder(shape: Shape, sort: readonly string[]): SortKey[] {
     if (column.codec.document) {
       throw new ValidationError(
         `${column.at} is ${column.type}, which has no order. Sort by a field computed from it.`,
+        column.subject,
       );
     }
     const decided = order.some((it) => it.column === column || it.column === shape.pk);

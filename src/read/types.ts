@@ -3,7 +3,7 @@ import type { Key, Model, Row, ScalarName } from "../model/types.js";
 import type { Predicate } from "../predicate/types.js";
 import type { Params, Query, Statement } from "./raw/types.js";
 
-// A row is a key and a patch, but generic code is told so only where `| Row<M>` says it.
+// A row is a key, a patch and an input, but generic code is told so only where `| Row<M>` says it.
 
 interface Selection<M extends Model, D extends Detail> {
   readonly predicate?: Predicate<M>;
@@ -24,7 +24,7 @@ export interface PageOptions<M extends Model, D extends Detail = 0> extends Sele
   /** The most rows in the page. Default: 100. */
   readonly limit?: number;
   /** The `next` of the page before. */
-  readonly after?: string;
+  readonly after?: string | { "for the first page pass undefined, not null": never };
 }
 
 /** What `page` returns. */
@@ -37,9 +37,9 @@ export interface Page<Item> {
 /** The reads that a store, a transaction and a read view have in common. All are synchronous. */
 export interface View {
   /** The whole row, or `undefined`. */
-  get<M extends Model>(model: M, key: Key<M> | Row<M>): Row<M> | undefined;
+  get<M extends Model>(model: M, key: Key<M> | Row<M> | Row<M, 0>): Row<M> | undefined;
   /** The whole row, or a `NotFoundError`. */
-  getOrThrow<M extends Model>(model: M, key: Key<M> | Row<M>): Row<M>;
+  getOrThrow<M extends Model>(model: M, key: Key<M> | Row<M> | Row<M, 0>): Row<M>;
   /**
    * The rows that match, in primary key order unless sorted otherwise.
    * @example db.list(VM, { predicate: Gt("cpu", 2), sort: ["-cpu"], page: { limit: 10 } })

@@ -13,6 +13,7 @@ export function refusal(path: string, causes: readonly Cause[], cause?: unknown)
   const list = causes.map(({ text }) => `\n- ${text}`).join("");
   const error = new SchemaError(`The models do not fit ${path}, which is unchanged:${list}`, {
     cause,
+    model: new Set(causes.map((it) => it.model)).size === 1 ? causes[0]?.model : undefined,
   });
   culprits.set(
     error,

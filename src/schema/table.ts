@@ -8,7 +8,8 @@ import { type Builder, image, type Projection, partOf, project } from "../model/
 import type { Reference, Relations } from "../model/relations.js";
 import type { Index, Shape } from "../model/shape.js";
 import { quote, type Stored } from "../model/sql-text.js";
-import { describeLookup, type Lookup } from "../model/values.js";
+import type { Model } from "../model/types.js";
+import { describeLookup, type Lookup, subjectOf } from "../model/values.js";
 import type { Session } from "../pool/session.js";
 import { ROW } from "../predicate/compile.js";
 import { type FileState, viewName } from "./format.js";
@@ -139,7 +140,10 @@ function sourceOf({ name, sql, columns }: Shape, epoch: number): string {
 }
 
 export function notFound(table: Table, lookup: Lookup, remedy: string): NotFoundError {
-  return new NotFoundError(`There is no ${describeLookup(table.shape, lookup)}. ${remedy}`);
+  return new NotFoundError(
+    `There is no ${describeLookup(table.shape, lookup)}. ${remedy}`,
+    subjectOf(table.shape, lookup),
+  );
 }
 
 export function equalTo(columns: readonly Column[]): string {
@@ -165,6 +169,8 @@ export class Tables {
   constructor(
     private readonly file: Pick<FileState, "format" | "recorded">,
     private readonly relations: Relations,
+    /** The caller's own models, which know what the file does not: earlier names, and rules. */
+    private readonly named: Readonly<Record<string, Model>>,
   ) {}
 
   /** Any model will do that means the same as the file's, not only the one given to `open`. */
@@ -174,7 +180,9 @@ export class Tables {
 
   /** Every model in the file, in the order of their names. */
   all(): Table[] {
-    return [...this.file.recorded.values()].map(({ shape }) => this.of(shape.model));
+    return [...this.file.recorded.values()].map(({ shape }) =>
+      this.of(this.named[shape.name] ?? shape.model),
+    );
   }
 
   #bind(shape: Shape): Table {
@@ -183,7 +191,9 @@ export class Tables {
       const problem = recorded
         ? "differs from the store's model of that name"
         : "is not in the store";
-      throw new DefinitionError(`The model ${shape.name} ${problem}. Pass it to open().`);
+      throw new DefinitionError(`The model ${shape.name} ${problem}. Pass it to open().`, {
+        model: shape.name,
+      });
     }
     const table = new Table(shape, recorded.epoch, this.relations, this.file.format);
     this.#bound.set(shape.model, table);

@@ -92,9 +92,9 @@ async function connect(
 
     const { format, recorded } = file;
     const all = [...recorded.values()].map(({ shape }) => shape);
-    const tables = new Tables({ format, recorded }, new Relations(all));
     const named = Object.fromEntries((shapes ?? all).map(({ name, model }) => [name, model]));
     const models = Object.freeze(Object.setPrototypeOf(named, null));
+    const tables = new Tables({ format, recorded }, new Relations(all), models);
     const feed = new Feed(pool, emitter.report);
     const committer = new Committer(feed, emitter, settings.journal, leaptAt);
     await committer.sweeper?.sweep();

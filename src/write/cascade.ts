@@ -1,7 +1,9 @@
 // Deletes. A cascade is nested triggers, and SQLite takes time in the square of their depth.
+
+import { about } from "../errors.js";
 import { UNMUTED } from "../journal/triggers.js";
 import { literal, type Stored } from "../model/sql-text.js";
-import type { Lookup } from "../model/values.js";
+import { type Lookup, subjectOf } from "../model/values.js";
 import { allOrNothing } from "../pool/pool.js";
 import type { Session } from "../pool/session.js";
 import { atOnce, type Steps } from "../pool/steps.js";
@@ -15,6 +17,14 @@ const LAYER = 16;
 const MOST_LEVELS = 998;
 
 export function deleteRow(session: Session, table: Table, lookup: Lookup): boolean {
+  try {
+    return deleteTree(session, table, lookup);
+  } catch (error) {
+    throw about(error, subjectOf(table.shape, lookup));
+  }
+}
+
+function deleteTree(session: Session, table: Table, lookup: Lookup): boolean {
   table.checkCurrent(session);
   const row = { sql: equalTo(lookup.columns), params: lookup.params };
   const depth = table.deepReferences.length ? explore(session, table, row) : 0;

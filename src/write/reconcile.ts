@@ -8,7 +8,7 @@ import {
 } from "../errors.js";
 import { uniqueGroups } from "../model/shape.js";
 import type { Stored } from "../model/sql-text.js";
-import { describeLookup, lookupOf, type Values } from "../model/values.js";
+import { describeLookup, lookupOf, subjectOf, type Values } from "../model/values.js";
 import type { Session } from "../pool/session.js";
 import type { Steps } from "../pool/steps.js";
 import type { Bound } from "../predicate/bind.js";
@@ -272,7 +272,11 @@ class Reconciler {
   }
 
   #refusal(key: Stored, problem: string): ValidationError {
-    const row = describeLookup(this.table.shape, byPrimaryKey(this.table, key));
-    return new ValidationError(`reconcile was given the ${row} ${problem}`);
+    const { shape } = this.table;
+    const lookup = byPrimaryKey(this.table, key);
+    return new ValidationError(
+      `reconcile was given the ${describeLookup(shape, lookup)} ${problem}`,
+      subjectOf(shape, lookup),
+    );
   }
 }

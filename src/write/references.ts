@@ -1,4 +1,4 @@
-import { ForeignKeyError } from "../errors.js";
+import { about, ForeignKeyError } from "../errors.js";
 import { CODES, keyInEntry } from "../journal/entry.js";
 import { log } from "../journal/log.js";
 import type { Reference } from "../model/relations.js";
@@ -44,8 +44,10 @@ export function* inAnyOrder<T>(
     if (!broken) return result;
     throw new ForeignKeyError(
       `A row of ${broken[0]} would refer to a missing ${broken[1]}. Include that, or remove the reference.`,
-      { cause: deferred?.error.cause },
+      { model: broken[0], cause: deferred?.error.cause },
     );
+  } catch (error) {
+    throw about(error, { model: shape.name });
   } finally {
     if (deferred) session.once("PRAGMA defer_foreign_keys = OFF");
   }

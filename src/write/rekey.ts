@@ -27,6 +27,7 @@ export function checkMovable({ shape }: Table, stored: readonly Stored[], values
   throw new ValidationError(
     `The ${describeLookup(shape, { columns: keyParts, params })} cannot take another key, since its ` +
       `${pk.name} was generated from those values. Leave ${pk.name} out to make a new row.`,
+    { model: shape.name, key: stored[pk.index] },
   );
 }
 

@@ -1,7 +1,7 @@
 // Writes of one row. Rows go between these functions in stored form, and `toRow` decodes the last.
 
 import { show } from "../arguments.js";
-import { ConflictError, ForeignKeyError } from "../errors.js";
+import { about, ConflictError, ForeignKeyError } from "../errors.js";
 import { type Column, decodeValue } from "../model/column.js";
 import { sameJsonText } from "../model/same-json.js";
 import { uniqueGroups } from "../model/shape.js";
@@ -12,6 +12,7 @@ import {
   describeLookup,
   type Lookup,
   lookupOf,
+  subjectOf,
   type Values,
   withKeyDefaults,
 } from "../model/values.js";
@@ -71,6 +72,7 @@ export function updateRow(
     throw new ConflictError(
       `The ${describeLookup(table.shape, lookup)} does not match the update's guard. ` +
         "Read it again, and retry.",
+      subjectOf(table.shape, lookup),
     );
   }
   if (hasNewKey(table, stored, values)) warnOfNewKey(table);
@@ -143,18 +145,25 @@ function explain(
 ): unknown {
   const { shape, relations } = table;
   const valueIn = (column: Column): Stored => stored[column.index] ?? null;
+  const own =
+    valueIn(shape.pk) === null
+      ? { model: shape.name }
+      : subjectOf(shape, byPrimaryKey(table, valueIn(shape.pk)));
   if (error instanceof ConflictError) {
     const message = String((error.cause as Error).message);
     const columns = uniqueGroups(shape).find((it) =>
       message.endsWith(`: ${it.map(({ at }) => at).join(", ")}`),
     );
-    if (!columns?.every((column) => column.source === "user")) return error;
-    const taken = describeLookup(shape, { columns, params: columns.map(valueIn) });
+    if (!columns?.every((column) => column.source === "user")) return about(error, own);
+    const lookup = { columns, params: columns.map(valueIn) };
+    const taken = describeLookup(shape, lookup);
     return new ConflictError(`The ${taken} exists already. Use other values, or update that row.`, {
+      ...(columns === shape.naturalKey ? subjectOf(shape, lookup) : own),
+      field: columns.length === 1 ? columns[0]?.name : undefined,
       cause: error.cause,
     });
   }
-  if (!(error instanceof ForeignKeyError)) return error;
+  if (!(error instanceof ForeignKeyError)) return about(error, own);
   for (const { column, to, must } of relations.from(shape)) {
     const value = valueIn(shape.byName.get(column.name) as Column);
     if (!must || value === null) continue;
@@ -162,8 +171,8 @@ function explain(
     return new ForeignKeyError(
       `${column.at} is ${show(decodeValue(column, value))}, but there is no such ${to.name}. ` +
         `Insert the ${to.name} first.`,
-      { cause: error.cause },
+      { ...own, field: column.name, cause: error.cause },
     );
   }
-  return error;
+  return about(error, own);
 }

@@ -35,7 +35,7 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
     this.#writing = writing;
   }
 
-  insert<M extends Model>(model: M, row: Input<M>): Outcome<Row<M>, Queued> {
+  insert<M extends Model>(model: M, row: Input<M> | Row<M>): Outcome<Row<M>, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const values = encodeRow(table.shape, row);
@@ -48,7 +48,7 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
 
   update<M extends Model>(
     model: M,
-    row: Patch<M> | Row<M>,
+    row: Patch<M> | Row<M> | Row<M, 0>,
     guard?: Predicate<M>,
   ): Outcome<Row<M>, Queued> {
     return this.#writing(() => {
@@ -62,7 +62,7 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
     });
   }
 
-  upsert<M extends Model>(model: M, row: Input<M>): Outcome<Row<M>, Queued> {
+  upsert<M extends Model>(model: M, row: Input<M> | Row<M>): Outcome<Row<M>, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const values = encodeRow(table.shape, row);
@@ -72,7 +72,7 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
     });
   }
 
-  delete<M extends Model>(model: M, key: Key<M> | Row<M>): Outcome<boolean, Queued> {
+  delete<M extends Model>(model: M, key: Key<M> | Row<M> | Row<M, 0>): Outcome<boolean, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const lookup = encodeKey(table.shape, key);
