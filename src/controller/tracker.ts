@@ -115,10 +115,12 @@ export class Tracker {
       change: (event: ChangeEvent) => {
         const id = event.model[pk];
         const before = mapped.get(id) ?? [];
+        // A natural key may have come to name a row, or another row, since it was last resolved.
+        const left = event.action === "updated" ? this.#keysFor(map, event.model) : [];
         const keys = this.#keysFor(map, event.action === "updated" ? event.updated : event.model);
         if (event.action === "deleted" || !keys.length) mapped.delete(id);
         else mapped.set(id, keys);
-        if (event.id) for (const key of [...before, ...keys]) this.sink.add(key, "fresh");
+        if (event.id) for (const key of [...before, ...left, ...keys]) this.sink.add(key, "fresh");
         else if (recovering) this.#addAll(keys);
       },
       lost: () => {
