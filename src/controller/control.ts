@@ -71,6 +71,8 @@ export function control<M extends Model, const D extends Detail = 0>(
 
 function toBackoff(given: ControlOptions["backoff"]): Backoff {
   const options = checkOptions("backoff", given, ["min", "max"]);
+  // The default of `min` depends on it.
+  if (options.max !== undefined) checkInteger("backoff.max", options.max, 1);
   const min = checkInteger("backoff.min", options.min ?? Math.min(50, options.max ?? 50), 1);
   return { min, max: checkInteger("backoff.max", options.max ?? Math.max(min, 300_000), min) };
 }
