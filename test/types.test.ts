@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { compile } from "./support/compiler.js";
 
 const PRELUDE = `
-import { And, bool, bytes, date, Eq, Field, Gt, Has, In, type Input, int, int64, json, type Key, labels, Like, Match, MaxDetail, model, Not, open, Or, type Predicate, real, type Row, Selector, text } from "modelwatch";
+import { And, bool, bytes, control, date, Eq, Field, Gt, Has, In, type Input, int, int64, json, type Key, labels, Like, Match, MaxDetail, model, Not, open, Or, type Predicate, real, relate, type Row, Selector, text } from "modelwatch";
 interface Disk { size: number }
 const Host = model("Host", { id: text("pk"), name: text("index(name)") });
 const VM = model("VM", {
@@ -13,6 +13,7 @@ const VM = model("VM", {
 const db = await open(":memory:", [Host, VM]);
 type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
 function same<A, B>(..._: Same<A, B> extends true ? [] : [never]) {}
+async function* arriving() { yield { id: "h", name: "n" }; }
 `;
 
 const GOOD = `
@@ -54,6 +55,55 @@ for (const M of Object.values(loose.models)) loose.list(M, { predicate: Eq("any"
 const Wide = model("Wide", { id: text("pk"), ${Array.from({ length: 59 }, (_, n) => `f${n}: int("index")`).join(", ")} });
 const wide = db.getOrThrow(Wide, "");
 db.count(Wide, Gt("f58", Field("f0")));
+
+db.watch(VM, { created: (e) => same<keyof typeof e.model, keyof Row<typeof VM, 0>>() }, { detail: 0 });
+db.watch(VM, (e) => e.action === "updated" && e.updated.disks, { detail: 1 });
+for await (const e of db.changes(VM, { detail: 1 })) if (e.action !== "parity") e.model.disks;
+const Tagged = model("Tagged", { id: text("pk"), tags: json<string[]>("index") });
+same<Row<typeof Tagged>["tags"], string[]>();
+db.count(Tagged, Has("tags", "a"));
+const written: number = (await db.insertMany(Host, arriving())) + (await db.upsertMany(Host, arriving()));
+(await db.reconcile(Host, arriving())).deleted;
+`;
+
+const CONTROLLERS = `
+const Deployment = model("Deployment", { uid: text("pk"), spec: json<{ replicas: number }>("d1") });
+const ReplicaSet = model("ReplicaSet", { uid: text("pk"), owner: text().nullable() });
+declare const cluster: { synced(): Promise<void> };
+declare function cleanUp(key: string): Promise<void>;
+declare function bringAbout(row: Row<typeof Deployment>, signal: AbortSignal): Promise<void>;
+const controller = control(
+  db,
+  Deployment,
+  async ({ key, row, signal }) => {
+    if (!row) return cleanUp(key);
+    await bringAbout(row, signal);
+    return { again: 60_000 };
+  },
+  { concurrency: 4, related: [relate(ReplicaSet, (set) => set.owner)], after: cluster.synced() },
+);
+const waiting: number = controller.stats.waiting;
+
+await using vms = control(db, VM, ({ key, row, last }) => {
+  same<typeof key, string>();
+  same<typeof row, Row<typeof VM> | undefined>();
+  same<typeof last, Row<typeof VM, 1> | undefined>();
+}, {
+  detail: 1,
+  predicate: Gt("cpu", 1),
+  when: (e) => e.model.disks.length !== e.updated.disks.length,
+  error: (error, key) => same<typeof key, string | undefined>(),
+  related: [
+    relate(Host, (host) => ({ host: host.id, name: "web" }), { predicate: Eq("name", "x") }),
+    relate(Host, (host) => db.list(VM, { predicate: Eq("host", host.id) }).map((vm) => vm.id)),
+    relate(Host, (host) => (host.name ? [host.id, null] : host.id)),
+    relate(VM, (vm) => vm.roles, { detail: 2 }),
+    relate(Host, () => null),
+  ],
+});
+vms.enqueue({ host: "h", name: "n" });
+const Log = model("Log", { id: int64("pk") });
+control(db, Log, ({ key }) => same<typeof key, bigint>()).enqueue(1n);
 `;
 
 const BAD = [
@@ -83,17 +133,52 @@ const BAD = [
   ['db.insert(VM, { host: "h", name: "n", cpus: 4 })', "'cpus' does not exist"],
   ['db.get(VM, { host: "h" })', "is missing"],
   ['db.get(VM, "id")?.temp', "Property 'temp' does not exist"],
+  ["db.watch(VM, (e) => e.model.disks, { detail: 0 })", "Property 'disks' does not exist"],
+  [
+    'for await (const e of db.changes(VM, { detail: 1 })) if (e.action === "created") e.model.roles',
+    "Property 'roles' does not exist",
+  ],
+  ["db.watch(VM, {}, { detail: 10 })", "'10' is not assignable"],
+  [
+    'db.count(model("T", { id: text("pk"), tags: json<string[]>("index") }), Has("tags", 1))',
+    '"tags"',
+  ],
+  ["db.transaction((tx) => tx.insertMany(Host, arriving()))", "AsyncGenerator"],
+  ["db.transaction((tx) => tx.upsertMany(Host, arriving()))", "AsyncGenerator"],
+  ["db.transaction((tx) => tx.reconcile(Host, arriving()))", "AsyncGenerator"],
+  ["db.insertMany(VM, arriving())", "'host' is missing"],
+  ["control(db, Host, () => {}, { related: [relate(VM, (vm) => vm.cpu)] })", "Relation<number>"],
+  ["control(db, Host, () => {}, { related: [relate(VM, (vm) => [vm.cpu])] })", "Relation<number>"],
+  [
+    "control(db, VM, () => {}, { related: [relate(Host, ({ name }) => ({ name }))] })",
+    "is missing",
+  ],
+  ["relate(VM, (vm) => vm.disks)", "Property 'disks' does not exist"],
+  ['relate(Host, (host) => host.id, { predicate: Gt("cpu", 1) })', `"cpu"`],
+  ["control(db, VM, ({ row }) => row.cpu)", "'row' is possibly 'undefined'"],
+  ["control(db, VM, ({ last }) => last?.disks)", "Property 'disks' does not exist"],
+  [
+    "control(db, VM, () => {}, { when: (e) => e.updated.disks })",
+    "Property 'disks' does not exist",
+  ],
+  ['control(db, Host, () => {}, { predicate: Gt("cpu", 1) })', `"cpu"`],
+  ["control(db, VM, () => {}).enqueue(1)", "'number' is not assignable"],
 ];
 
 const compiled = compile(
   Object.fromEntries([
     ["good", PRELUDE + GOOD],
+    ["controllers", PRELUDE + CONTROLLERS],
     ...BAD.map(([code], at) => [`bad${at}`, PRELUDE + code]),
   ]),
 );
 
 test("rows, inputs, keys and events have the types that the tags say", () => {
   expect(compiled.errors("good")).toEqual([]);
+});
+
+test("a controller's work, events and relations have the types of their models", () => {
+  expect(compiled.errors("controllers")).toEqual([]);
 });
 
 test.each(BAD)("%s does not compile", (code, message) => {
