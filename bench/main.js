@@ -1,9 +1,11 @@
 // npm run bench [-- SECTION...]. docs/performance.md describes the method.
 import { cpus, totalmem } from "node:os";
 import { growth } from "./growth.js";
+import { mirroring } from "./mirror.js";
 import { comparePeers } from "./peers.js";
 import { differentPredicates } from "./predicate-watches.js";
 import { labelSearch, reconciling } from "./queries.js";
+import { queue } from "./queue.js";
 import { memoryBound, scaling } from "./scale.js";
 import { soak } from "./soak.js";
 import { stalls } from "./stalls.js";
@@ -21,6 +23,8 @@ const sections = {
   latency,
   scale: scaling,
   memory: memoryBound,
+  queue,
+  mirror: mirroring,
   soak,
 };
 
