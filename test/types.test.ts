@@ -3,6 +3,9 @@ import { compile } from "./support/compiler.js";
 
 const PRELUDE = `
 import { And, bool, bytes, control, date, Eq, Field, Gt, Has, In, type Input, int, int64, json, type Key, labels, Like, Match, MaxDetail, model, Not, open, Or, type Predicate, real, relate, type Row, Selector, text } from "modelwatch";
+import { keyOf } from "modelwatch";
+import * as v from "valibot";
+import { z } from "zod";
 interface Disk { size: number }
 const Host = model("Host", { id: text("pk"), name: text("index(name)") });
 const VM = model("VM", {
@@ -48,6 +51,19 @@ same<typeof joined, { vm: Row<typeof VM>; n: number; note: string | null }>();
 function mirror<M extends import("modelwatch").Model>(m: M, use: (row: Row<M>) => void) {
   db.watch(m, { created: (e) => use(e.model), updated: (e) => use(e.updated) });
   for (const row of db.find(m, { detail: MaxDetail })) [db.get(m, row), db.update(m, row)];
+}
+const Job = model("Job", {
+  id: text("pk"), name: text("key"), phase: text().oneOf("a", "b").default("a"), last: text().nullable().oneOf("a"),
+  spec: json("d1").check(z.object({ size: z.number().default(1) })), tags: json().nullable().check(v.array(v.string())),
+});
+same<Row<typeof Job>, { id: string; name: string; phase: "a" | "b"; last: "a" | null; spec: { size: number }; tags: string[] | null }>();
+db.count(Job, And(Eq("phase", "b"), Eq("id", keyOf(Job, { name: "n" })), vm.name ? Like("name", vm.name) : And()));
+async function copy<M extends import("modelwatch").Model>(m: M): Promise<Row<M, 0>[]> {
+  const whole: Row<M>[] = db.list(m, { detail: MaxDetail, predicate: Eq("id", "x") as Predicate<M> });
+  await db.reconcile(m, whole);
+  for (const row of whole) await db.upsert(m, row);
+  for (const row of db.list(m)) await db.update(m, row);
+  return db.list(m);
 }
 const loose = await open("file.db", { readonly: true });
 for (const M of Object.values(loose.models)) loose.list(M, { predicate: Eq("any", 1), sort: ["-any"] })[0]?.any;
@@ -107,6 +123,12 @@ control(db, Log, ({ key }) => same<typeof key, bigint>()).enqueue(1n);
 `;
 
 const BAD = [
+  ['text<"A" | "B">()', "write text().oneOf('A', 'B')"],
+  ['text("fk(Host.id +must)")', "write fk(Host)"],
+  ['db.count(VM, And(Gt("cpu", 1), undefined))', "write wanted ? Eq(…) : And()"],
+  ["db.page(VM, { after: null })", "for the first page pass undefined"],
+  ['db.insert(model("J", { id: text("pk").oneOf("a") }), { id: "b" })', `'"b"' is not assignable`],
+  ['keyOf(VM, { host: "h" })', "is not assignable"],
   ['text("pk, indx")', "not a tag for this type of field: indx"],
   ['text("fk(Host +casade)")', "not a tag for this type of field: fk(Host +casade)"],
   ['bool("pk")', "not a tag for this type of field: pk"],
@@ -184,6 +206,12 @@ test("a controller's work, events and relations have the types of their models",
 test.each(BAD)("%s does not compile", (code, message) => {
   const errors = compiled.errors(`bad${BAD.findIndex(([it]) => it === code)}`);
   expect(errors).toEqual([expect.stringContaining(message)]);
+});
+
+test("a mistyped field in a predicate is one line that lists the fields", () => {
+  const at = BAD.findIndex(([code]) => code.includes("nmae"));
+  const [error] = compiled.errors(`bad${at}`);
+  expect(error).toMatch(/^line \d+: Argument of type '"nmae"' is not [^\n]*"name"[^\n]{0,100}$/);
 });
 
 test("a row of 60 fields hovers as a plain object type", () => {

@@ -134,6 +134,10 @@ export type Input<M extends Model> =
     ? Record<string, unknown>
     : Flat<Values<M, Exclude<keyof M["fields"], Optional<M>>> & Partial<Values<M, Optional<M>>>>;
 
+/** An input. The second part adds nothing for a known model, and lets generic code pass a row. */
+export type Writable<M extends Model> =
+  Input<M> | (Pick<Row<M>, Exclude<keyof Row<M>, Optional<M>>> & Partial<Row<M>>);
+
 type Holding<M extends Model, Names> = [Names] extends [never]
   ? never
   : Flat<Values<M, Names> & Omit<Changes<M>, Names & string>>;

@@ -78,12 +78,12 @@ export type Offers<M extends Model> =
             [K in StoredName<M>]: K extends ScalarName<M>
               ? Compares<K, Value<M, K> | null | FieldReference<Holding<M, Family<Value<M, K>>>>>
               : Compares<K, null> | Contains<K, MemberOf<Value<M, K>>>;
-          }[`${StoredName<M>}`]
+          }[StoredName<M>]
         | Searches<Holding<M, string>>
         | ([With<M, "labels">] extends [never] ? never : NeedsLabels);
 
 /** In generic code this stays unresolved, and so hints at nothing. */
-type Hint<M extends Model> = { hint: [StoredName<M>]; none: unknown }[IsLoose<M> extends true
+type Hint<M extends Model> = { hint: [`${StoredName<M>}`]; none: unknown }[IsLoose<M> extends true
   ? "none"
   : "hint"];
 

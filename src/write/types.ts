@@ -1,4 +1,4 @@
-import type { Changes, Input, Key, Model, Patch, Row } from "../model/types.js";
+import type { Changes, Key, Model, Patch, Row, Writable } from "../model/types.js";
 import type { Predicate } from "../predicate/types.js";
 import type { Params, Statement } from "../read/raw/types.js";
 
@@ -13,12 +13,12 @@ export type Outcome<T, Queued> = Queued extends true ? Promise<T> : T;
 
 /** A store can wait for rows to arrive. A transaction, whose calls are synchronous, cannot. */
 export type Rows<M extends Model, Queued> =
-  Iterable<Input<M> | Row<M>> | (Queued extends true ? AsyncIterable<Input<M> | Row<M>> : never);
+  Iterable<Writable<M>> | (Queued extends true ? AsyncIterable<Writable<M>> : never);
 
 /** The writes. A store queues them and returns promises; a transaction runs them at once. */
 export interface Writer<Queued extends boolean> {
   /** Returns the stored row. A duplicate is a `ConflictError`. */
-  insert<M extends Model>(model: M, row: Input<M> | Row<M>): Outcome<Row<M>, Queued>;
+  insert<M extends Model>(model: M, row: Writable<M>): Outcome<Row<M>, Queued>;
   /**
    * Changes the fields that `row` holds beside its key, and returns the stored row.
    * A missing row is a `NotFoundError`, and one that fails `guard` a `ConflictError`.
@@ -30,7 +30,7 @@ export interface Writer<Queued extends boolean> {
   ): Outcome<Row<M>, Queued>;
   /** Inserts the row, or updates the one with its key. Returns the stored row.
    * A row that is found by its primary key takes the natural key that is given. */
-  upsert<M extends Model>(model: M, row: Input<M> | Row<M>): Outcome<Row<M>, Queued>;
+  upsert<M extends Model>(model: M, row: Writable<M>): Outcome<Row<M>, Queued>;
   /** Deletes a row and what cascades from it. Returns whether there was one. */
   delete<M extends Model>(model: M, key: Key<M> | Row<M> | Row<M, 0>): Outcome<boolean, Queued>;
   /** Inserts all the rows or none, and returns how many. */

@@ -1,6 +1,6 @@
 import { checkOptions } from "../arguments.js";
 import { PredicateError } from "../errors.js";
-import type { Changes, Input, Key, Model, Patch, Row } from "../model/types.js";
+import type { Changes, Key, Model, Patch, Row, Writable } from "../model/types.js";
 import { encodeKey, encodeRow, requireLookup } from "../model/values.js";
 import { bind, bindOptional } from "../predicate/bind.js";
 import type { Predicate } from "../predicate/types.js";
@@ -35,7 +35,7 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
     this.#writing = writing;
   }
 
-  insert<M extends Model>(model: M, row: Input<M> | Row<M>): Outcome<Row<M>, Queued> {
+  insert<M extends Model>(model: M, row: Writable<M>): Outcome<Row<M>, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const values = encodeRow(table.shape, row);
@@ -62,7 +62,7 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
     });
   }
 
-  upsert<M extends Model>(model: M, row: Input<M> | Row<M>): Outcome<Row<M>, Queued> {
+  upsert<M extends Model>(model: M, row: Writable<M>): Outcome<Row<M>, Queued> {
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const values = encodeRow(table.shape, row);
