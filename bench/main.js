@@ -25,6 +25,7 @@ const sections = {
   memory: memoryBound,
   queue,
   mirror: mirroring,
+  replicas: () => import("./replicas.js").then((it) => it.replicas()),
   soak,
 };
 
