@@ -2,6 +2,7 @@ import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { bytes, date, int, int64, model, text } from "modelwatch";
 import { expect, test } from "vitest";
+import { parseAllDocuments } from "yaml";
 import {
   eventually,
   file,
@@ -133,6 +134,35 @@ test("watch prints a line an event, only what changed for an update, and ends qu
   ]);
 });
 
+test("get chooses fields of any level, selects by field, and prints YAML and names", async () => {
+  const { path } = await owned();
+  const [yaml, names] = await Promise.all([
+    run("get", path, "VM", "--fields", "disks,NAME", "--field-selector", "cpu==4", "-o", "yaml"),
+    run("get", path, "VM", "--field-selector", "host=h1,name!=x", "--sort", "-cpu", "-o", "name"),
+  ]);
+  expect(yaml.lines).toEqual(["- disks:", "    - 1", "  name: web"]);
+  expect(names.lines).toEqual(["v2", "v1"]);
+});
+
+test("watch follows the models that have the fields, and only updates that change them", async () => {
+  const { db, path } = await owned();
+  const options = ["--fields", "cpu", "--field-selector", "cpu!=16", "-o"];
+  const yaml = start([COMMAND, "watch", path, ...options, "yaml"]);
+  const names = start([COMMAND, "watch", path, ...options, "name"]);
+  const events = () => parseAllDocuments(yaml.lines.join("\n")).map((it) => it.toJS());
+  await eventually(() => [events().length, names.lines.length]).toEqual([2, 1]);
+  await db.update(VM, { id: "v1", disks: [] });
+  await db.update(VM, { id: "v1", cpu: 5 });
+  await db.update(VM, { id: "v2", cpu: 8 });
+  await eventually(() => events().map((it) => it.model ?? it.changes)).toEqual([
+    { cpu: 4 },
+    undefined,
+    { cpu: { from: 4, to: 5 } },
+    { cpu: 8 },
+  ]);
+  await eventually(() => names.lines).toEqual(["v1", "v1", "v2"]);
+});
+
 test("stats shows rows, sizes and the journal's range, and changes nothing", async () => {
   const { db, path } = await owned();
   const { position } = db;
@@ -162,7 +192,9 @@ test.each([
   [["get", "FILE", "Item", "abc"], /no Item with the key abc/],
   [["get", "FILE", "VM", "-l", "a b"], /column 3/],
   [["get", "FILE", "VM", "--limit", "ten"], /whole number/],
-  [["get", "FILE", "VM", "-o", "yaml"], /table, json, jsonl, csv/],
+  [["get", "FILE", "VM", "-o", "xml"], /table, json, jsonl, csv, yaml, name/],
+  [["get", "FILE", "VM", "--fields", "id,nmae"], /no field "nmae". Did you mean name\?/],
+  [["watch", "FILE", "--field-selector", "spec.cpu=1"], /"spec.cpu". Did you mean cpu\?/],
   [["watch", "FILE", "--since", "5"], /cannot continue from position 5/],
   [["stats", "nowhere.db"], /no such file/],
   [["stats", "package.json"], /not a SQLite database/],

@@ -1,10 +1,11 @@
 #!/usr/bin/env node
 import { createRequire } from "node:module";
 import { Command, InvalidArgumentError, Option } from "commander";
+import { type FieldTerm, parseFieldSelector } from "./field-selector.js";
 import { get } from "./get.js";
 import { exitOnInterrupt } from "./interrupt.js";
 import { mirror } from "./mirror.js";
-import { escapeControls } from "./output.js";
+import { escapeControls, FORMAT_NAMES } from "./output.js";
 import { schema } from "./schema.js";
 import { stats } from "./stats.js";
 import { watch } from "./watch.js";
@@ -21,8 +22,14 @@ function fields(text: string, earlier: string[] = []): string[] {
 const selector = (): Option =>
   new Option("-l, --selector <selector>", "only rows whose labels match, as in app=web,tier!=db");
 
-const output = (...formats: string[]): Option =>
-  new Option("-o, --output <format>", "the format").choices(formats).default(formats[0]);
+const fieldSelector = (): Option =>
+  new Option(
+    "--field-selector <selector>",
+    "only rows whose fields match, as in node=a,phase!=Running",
+  ).argParser((text, earlier: FieldTerm[] = []) => [...earlier, ...parseFieldSelector(text)]);
+
+const output = (): Option =>
+  new Option("-o, --output <format>", "the format").choices(FORMAT_NAMES).default("table");
 
 const examples = (...lines: string[]): string =>
   `\nExamples:\n${lines.map((line) => `  modelwatch ${line}`).join("\n")}`;
@@ -57,16 +64,19 @@ program
   .argument("<model>", "the model's name")
   .argument("[key]", "a primary key, or the parts of a natural key joined by /")
   .addOption(selector())
+  .addOption(fieldSelector())
+  .option("--fields <fields>", "only these fields, of any detail level: name,cpu", fields)
   .option("--sort <fields>", "fields to sort by, with - for descending: name,-cpu", fields)
   .option("--limit <rows>", "the most rows to print", wholeNumber)
   .option("--detail <level>", "fields up to this level (default: 0, or 9 with a key)", wholeNumber)
-  .addOption(output("table", "json", "jsonl", "csv"))
+  .addOption(output())
   .addHelpText(
     "after",
     examples(
       "get inventory.db VM --sort -cpu --limit 10",
       "get inventory.db VM -l 'tier in (front,edge)' -o csv",
-      "get inventory.db VM h1/web -o json",
+      "get inventory.db VM --field-selector host=h1,cpu!=1 --fields name,cpu",
+      "get inventory.db VM h1/web -o yaml",
     ),
   )
   .action(get);
@@ -77,12 +87,18 @@ program
   .argument("<file>", "the store")
   .argument("[models...]", "the models' names (default: all)")
   .addOption(selector())
+  .addOption(fieldSelector())
+  .option("--fields <fields>", "only these fields, and the updates that change them", fields)
   .option("--since <position>", "resume after this position, with no snapshot", wholeNumber)
   .option("--no-snapshot", "leave out the rows that are there already")
-  .addOption(output("table", "json", "jsonl", "csv"))
+  .addOption(output())
   .addHelpText(
     "after",
-    examples("watch inventory.db", "watch inventory.db VM Host --no-snapshot -o jsonl"),
+    examples(
+      "watch inventory.db",
+      "watch inventory.db VM --field-selector host=h1 --fields cpu",
+      "watch inventory.db VM Host --no-snapshot -o jsonl",
+    ),
   )
   .action(watch);
 

@@ -1,7 +1,16 @@
 import { once } from "node:events";
 import { stringify } from "csv-stringify/sync";
+import type { Column } from "../store/inspect.js";
+import { width as exactWidth, terminalWidth } from "./width.js";
 
-export type Format = "table" | "json" | "jsonl" | "csv";
+export const FORMAT_NAMES = ["table", "json", "jsonl", "csv", "yaml", "name"] as const;
+export type Format = (typeof FORMAT_NAMES)[number];
+
+export type Row = Record<string, unknown>;
+
+export function pick(row: Row, columns: readonly Column[]): Row {
+  return Object.fromEntries(columns.map(({ name }) => [name, row[name]]));
+}
 
 /** Control characters, and those that reorder or break a line. */
 const CONTROLS = /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
@@ -35,11 +44,16 @@ function portable(value: unknown): unknown {
   return value instanceof Uint8Array ? Buffer.from(value).toString("base64") : value;
 }
 
+function replacer(this: Row, key: string): unknown {
+  return portable(this[key]);
+}
+
 export function toJson(value: unknown): string {
-  const text = JSON.stringify(value, function (this: Record<string, unknown>, key) {
-    return portable(this[key]);
-  });
-  return escapeControls(text);
+  return escapeControls(JSON.stringify(value, replacer));
+}
+
+export function toIndentedJson(value: unknown): string {
+  return JSON.stringify(value, replacer, 2).replace(/[^\n]+/g, escapeControls);
 }
 
 export function toText(value: unknown): string {
@@ -63,6 +77,7 @@ const WIDEST_COLUMN = 60;
 
 /** Aligns columns by the first rows, so that the rest can stream. No value is cut short. */
 export function* aligned(rows: Iterable<readonly string[]>): Generator<string> {
+  const width = terminalWidth() ? exactWidth : roughWidth;
   const widths: number[] = [];
   const held: (readonly string[])[] = [];
   const pad = (cell: string, at: number): string =>
@@ -84,7 +99,7 @@ export function* aligned(rows: Iterable<readonly string[]>): Generator<string> {
 
 const WIDE = /[\p{sc=Han}\p{sc=Hiragana}\p{sc=Katakana}\p{sc=Hangul}\p{Emoji_Presentation}]/gu;
 
-/** The terminal columns that text takes, near enough for alignment. */
-function width(text: string): number {
+/** Near enough for alignment. Scripts may depend on the padding that it gives. */
+function roughWidth(text: string): number {
   return [...text.replace(/\p{Mn}/gu, "")].length + (text.match(WIDE)?.length ?? 0);
 }
