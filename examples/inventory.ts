@@ -1,7 +1,9 @@
 // Loads Kubernetes objects into a store, queries them, and watches them change.
 // Run it with: npm start -- [FILE or FOLDER]...
 import { Eq, int, json, labels, Match, model, open, type Row, text } from "modelwatch";
-import { type KubeObject, ownerOf, printable, readObjects } from "./kube-files.js";
+import { type KubeObject, keyOf, ownerOf } from "./kube-files/object.js";
+import { printable } from "./kube-files/printable.js";
+import { readObjects } from "./kube-files/read.js";
 
 const Resource = model("Resource", {
   uid: text("pk"),
@@ -20,17 +22,28 @@ function title({ kind, namespace, name }: Row<typeof Resource, 0>): string {
   return printable(`${kind} ${namespace && `${namespace}/`}${name}`);
 }
 
+// As when the output goes to `head`.
+process.stdout.on("error", (error: NodeJS.ErrnoException) => {
+  if (error.code === "EPIPE") process.exit();
+  throw error;
+});
+
+const objects = readObjects(process.argv.slice(2));
+if (!objects) {
+  // A file that could not be read has had its own message.
+  if (!process.exitCode) console.error("Found no Kubernetes objects in YAML or JSON.");
+  process.exit(1);
+}
+
 const db = await open(":memory:", [Resource]);
 
 // Load: one call, one transaction.
-const objects = readObjects(process.argv.slice(2));
 await db.upsertMany(
   Resource,
   objects.map((object) => {
-    const { uid, namespace = "", name, labels } = object.metadata;
+    const { namespace = "", name, labels } = object.metadata;
     const { kind } = object;
-    const key = uid || `${kind}/${namespace}/${name}`;
-    return { uid: key, kind, namespace, name, owner: ownerOf(object), labels, object };
+    return { uid: keyOf(object), kind, namespace, name, owner: ownerOf(object), labels, object };
   }),
 );
 console.log(`Loaded ${db.count(Resource)} objects`);

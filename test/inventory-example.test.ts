@@ -1,6 +1,7 @@
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
+import { toDocuments } from "../examples/kube-files/documents.js";
 import { finish, folder, root } from "./support/harness.js";
 
 const run = (...paths) => finish(["--import", "tsx", "examples/inventory.ts", ...paths]);
@@ -35,7 +36,69 @@ test("it reads lists, arrays and single objects in any Unicode form, and names a
   expect(stdout).toMatch(/^Loaded 11 objects\n +4 Pod\n.* 1 Lease\n.* 1 Secret\n/s);
   expect(stderr.trim().split("\n")).toEqual([
     expect.stringMatching(/broken.json: not valid JSON/),
-    expect.stringMatching(/nameless.json: item 1 has no metadata.name/),
+    expect.stringMatching(/nameless.json: line 1: item 1 has no metadata.name/),
+    expect.stringMatching(/^Passed over .*notes.txt: not named .json/),
   ]);
   expect(code).toBe(1);
+});
+
+function written(files) {
+  const place = folder();
+  for (const [name, content] of Object.entries(files)) writeFileSync(join(place, name), content);
+  return place;
+}
+
+test("it reads Helm's YAML, joined JSON and watch events, and names what it passes over", async () => {
+  const pod = (name, resourceVersion = "1") => ({
+    kind: "Pod",
+    metadata: { name, uid: name, resourceVersion },
+  });
+  const events = [
+    { type: "ADDED", object: pod("new") },
+    { type: "BOOKMARK", object: { kind: "Pod", metadata: { resourceVersion: "2" } } },
+    { type: "DELETED", object: pod("gone", "3") },
+  ];
+  const chart = [
+    "# Source: empty.yaml",
+    "kind: Service\nmetadata:\n  name: web\n  labels:\n    app: 2024-01-01",
+    "kind: List\nitems:\n- kind: Job\n  metadata:\n    generateName: hook-",
+  ].map((it) => `---\n${it}\n`.replaceAll("\n", "\r\n"));
+  const { code, stdout, stderr } = await run(
+    written({
+      "chart.yaml": Buffer.from(`\ufeff${chart.join("")}`, "utf16le"),
+      "events.jsonl": events.map((it) => JSON.stringify(it)).join("\n"),
+      "joined.json": [pod("gone"), pod('"}')].map((it) => JSON.stringify(it, null, 2)).join(""),
+      "values.yml": "replicas: 2",
+    }),
+  );
+  expect(stdout).toMatch(/^Loaded 4 objects\n +2 Pod\n +1 Job\n +1 Service\n/);
+  expect(stdout).toContain("Labelled app=2024-01-01: 1");
+  expect(stdout).not.toContain("gone");
+  expect(stderr).toMatch(/^Passed over .*values.yml: it has no Kubernetes objects\n$/);
+  expect(code).toBe(0);
+});
+
+test("it fails where it finds nothing", async () => {
+  const { code, stdout, stderr } = await run(written({ "empty.yaml": "# nothing\n---\n" }));
+  expect([code, stdout]).toEqual([1, ""]);
+  expect(stderr).toMatch(/empty.yaml.*\nFound no Kubernetes objects/);
+});
+
+test("YAML means what it means to Kubernetes", () => {
+  const text = "a: &a {mode: 0644, on: yes, path: .}\nb: {<<: *a, at: 2024-01-01T00:00:00Z}";
+  expect(toDocuments(text, "a.yaml")[0].value.b).toEqual({
+    mode: 420,
+    on: true,
+    path: ".",
+    at: "2024-01-01T00:00:00Z",
+  });
+});
+
+test.each([
+  ["a.yaml", "a: 1\n---\nb: 1\n\tc: 2", /not valid YAML, at line [34]/],
+  ["a.yaml", "a: {{ .Values.a }}", /run helm template/],
+  ["a.yaml", "a: .inf", /no form for the number/],
+  ["a.jsonl", '{}\n{}\n{"a":', /not valid JSON, in the value from line 3/],
+])("%s of %j is refused with the cause", (name, text, message) => {
+  expect(() => toDocuments(text, name)).toThrow(message);
 });
