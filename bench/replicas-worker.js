@@ -39,11 +39,16 @@ const commands = {
     await db.insertMany(VM, vms(count, large));
   },
 
-  async join(candidate) {
+  async join(candidate, lease) {
     let took;
     const worst = await monitored(async () => {
       const start = performance.now();
-      const options = { stream, lease: 3000, error, ...(candidate && { lead: () => lead(now()) }) };
+      const options = {
+        stream,
+        lease: lease ?? undefined,
+        error,
+        ...(candidate && { lead: () => lead(now()) }),
+      };
       replica = replicate(db, nats, options);
       await replica.caughtUp();
       took = performance.now() - start;

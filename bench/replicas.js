@@ -5,6 +5,8 @@ import { median, percentile, printTable, ROUNDS, round, scaled, whole } from "./
 import { withGroup } from "./replicas-group.js";
 
 const RATE = 500;
+/** For the handovers. The rest use the default, so that a busy machine does not depose a leader. */
+const SHORT_LEASE = 3000;
 const TURNS = Math.min(ROUNDS, 3);
 
 export async function replicas() {
@@ -14,22 +16,22 @@ export async function replicas() {
   for (const part of [following, rates, joining, handovers, streamSize]) await part();
 }
 
-async function joined(group, name, candidate = false) {
+async function joined(group, name, candidate = false, lease = undefined) {
   const replica = await group.start(name);
-  await replica.ask("join", candidate);
+  await replica.ask("join", candidate, lease);
   return replica;
 }
 
-async function lead(replica) {
-  await replica.ask("join", true);
+async function lead(replica, lease) {
+  await replica.ask("join", true, lease);
   await replica.ask("leads");
   await replica.ask("caughtUp");
 }
 
-async function leaderOf(group, count) {
+async function leaderOf(group, count, lease) {
   const leader = await group.start("leader");
   await leader.ask("load", count);
-  await lead(leader);
+  await lead(leader, lease);
   return leader;
 }
 
@@ -88,8 +90,8 @@ function rate(large, count, perCall) {
 async function rates() {
   const lines = [];
   for (const [title, large, count, perCall] of [
-    ["small rows, one by one", false, scaled(30_000), 1],
-    ["small rows, 100 to a call", false, scaled(30_000), 100],
+    ["small rows, one by one", false, scaled(20_000), 1],
+    ["small rows, 100 to a call", false, scaled(20_000), 100],
     ["Pods, one by one", true, scaled(4000), 1],
     ["Pods, 100 to a call", true, scaled(4000), 100],
   ]) {
@@ -125,12 +127,12 @@ async function joining() {
 async function handovers() {
   const ways = { "stop()": (leader) => leader.ask("stop"), SIGKILL: (leader) => leader.kill() };
   const lines = await withGroup(false, async (group) => {
-    let leader = await leaderOf(group, 1000);
+    let leader = await leaderOf(group, 1000, SHORT_LEASE);
     const all = [];
     for (const [title, end] of Object.entries(ways)) {
       const samples = [];
       for (let turn = 0; turn < TURNS; turn++) {
-        const next = await joined(group, `candidate-${all.length}-${turn}`, true);
+        const next = await joined(group, `candidate-${all.length}-${turn}`, true, SHORT_LEASE);
         // The lease runs from the last message, so a write just before the end is the worst case.
         await leader.ask("pace", 10, 1000, RATE);
         const start = Number(process.hrtime.bigint() / 1000n);
@@ -143,14 +145,14 @@ async function handovers() {
     return all;
   });
   printTable(
-    "From a leader's end to the next one's lead(), with a lease of 3,000 ms",
+    `From a leader's end to the next one's lead(), with a lease of ${whole(SHORT_LEASE)} ms`,
     ["", "median, ms", "longest, ms"],
     lines,
   );
 }
 
 async function streamSize() {
-  const [count, passes] = [scaled(5000), 20];
+  const [count, passes] = [scaled(2000), 20];
   const line = await withGroup(true, async (group) => {
     const leader = await leaderOf(group, count);
     const follower = await joined(group, "follower");
