@@ -197,6 +197,9 @@ export class Follower {
       if (misses > 1) await this.#forget();
     } else if (state.name === "watching") {
       this.#enter({ name: "resuming", path: state.path });
+    } else if (state.name === "listing" && (refusal?.code === 400 || refusal?.code === 500)) {
+      // The fault may be in the continue token, as after a restore, and then it would never pass.
+      state.list.discard();
     }
     this.status.state = "retrying";
     this.status.error = failureOf(this.#subject, error);

@@ -34,9 +34,9 @@ export class Listing {
     if (!this.#token) this.discard();
     for (;;) {
       const query = { ...selectors, limit: this.paged ? PAGE : undefined, continue: this.#token };
+      let place = this.#beforePage;
       const metadata = await get(connection, path, query, async (answer) => {
         const items = new Items();
-        let place = this.#beforePage;
         for (let chunk = await answer.read(); chunk; chunk = await answer.read()) {
           for (const item of items.push(chunk)) {
             if (++place <= this.count) continue;
@@ -48,7 +48,8 @@ export class Listing {
         }
         return items.end();
       });
-      this.#beforePage = this.count;
+      // A page that was asked for again may be shorter than what had come of it.
+      this.#beforePage = place;
       this.#token = metadata.continue;
       if (!this.#token) return metadata.resourceVersion;
     }
