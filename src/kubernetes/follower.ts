@@ -45,6 +45,8 @@ const BUSY_MS = 2000;
 /** A connection that lasts this long has worked, so the next failure is a first one. */
 const HEALTHY_MS = 1000;
 
+const ageOf = ({ listed }: Saved): number => Math.max(0, Date.now() - listed.getTime());
+
 export class Follower {
   readonly status: { -readonly [K in keyof SourceStatus]: SourceStatus[K] };
   readonly #rows: Rows;
@@ -107,7 +109,8 @@ export class Follower {
       case "resuming": {
         const { path } = state;
         const saved = this.#rows.resumable(serverOf(connection.config));
-        if (!saved) return this.#listing(path);
+        // A watch that keeps failing must not put off the next list.
+        if (!saved || (this.#failures && ageOf(saved) >= this.relist)) return this.#listing(path);
         status.resourceVersion = saved.resourceVersion;
         const newest = await checkVersion(connection, path, this.#selectors, saved.resourceVersion);
         return { name: "watching", path, saved, newest };
@@ -143,9 +146,8 @@ export class Follower {
     );
     const watch = { watch: true, allowWatchBookmarks: true, timeoutSeconds: seconds };
     const query = { ...this.#selectors, ...watch, resourceVersion: saved.resourceVersion };
-    const age = Math.max(0, Date.now() - saved.listed.getTime());
     const began = performance.now();
-    const relistAt = began + this.relist - age;
+    const relistAt = began + this.relist - ageOf(saved);
     const behind = isBefore(saved.resourceVersion, newest);
     const lasted = (): number => performance.now() - began;
 
