@@ -181,9 +181,10 @@ export class Follower {
     });
     if (relisting) return this.#listing(path);
     this.#heard();
-    if (lasted() >= 1000 * seconds) return { name: "watching", path, saved, newest };
     // An early end may be a server that is going down, to come back with another history.
-    await this.#pause(0);
+    if (lasted() < 1000 * seconds) await this.#pause(0);
+    // A watch from too new a version says nothing, not even a bookmark.
+    else if (saved !== first) return { name: "watching", path, saved, newest };
     return { name: "resuming", path };
   }
 
