@@ -213,7 +213,8 @@ export class Follower {
   /** A deleted CRD takes its objects with it. A proxy that answers 404 to everything must not. */
   async #forget(): Promise<void> {
     try {
-      if (!this.source.apiVersion.includes("/")) return;
+      // A CRD's group has a dot in it.
+      if (!this.source.apiVersion.includes(".")) return;
       await servedIn(this.connection, "v1");
       await this.#rows.clear();
       this.status.resourceVersion = undefined;
