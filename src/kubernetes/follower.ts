@@ -260,10 +260,10 @@ export class Follower {
     }
   }
 
-  readonly #toChange = ({ type, object }: WatchEvent): Change[] => {
+  readonly #toChange = ({ type, object, item }: WatchEvent): Change[] => {
     if (type === "BOOKMARK") return [];
     const { uid, namespace, name } = object.metadata;
-    const values = type === "DELETED" ? undefined : this.#encode(object);
+    const values = type === "DELETED" ? undefined : this.#encode(object, item);
     return uid ? [{ uid, namespace: String(namespace ?? ""), name: String(name), values }] : [];
   };
 

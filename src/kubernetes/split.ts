@@ -11,6 +11,11 @@ export interface Item {
   readonly depth: number;
 }
 
+/** The object that a text begins with. */
+export function firstItem(text: string): Item | undefined {
+  return new Items().push(Buffer.from(`{"items":[${text}`))[0];
+}
+
 /** The members of a list's `items`, and the rest of it. */
 export class Items {
   readonly #envelope: Buffer[] = [];

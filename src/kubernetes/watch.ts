@@ -3,11 +3,14 @@ import { Lines } from "../lines.js";
 import { Refusal } from "./failure.js";
 import type { Answer } from "./request.js";
 import { Contradiction } from "./rows.js";
+import { firstItem, type Item } from "./split.js";
 import type { KubeObject } from "./types.js";
 
 export interface WatchEvent {
   readonly type: "ADDED" | "MODIFIED" | "DELETED" | "BOOKMARK";
   readonly object: KubeObject;
+  /** The object's own text, where parsing may have rounded a number. */
+  readonly item?: Item;
 }
 
 const TYPES = ["ADDED", "MODIFIED", "DELETED", "BOOKMARK"];
@@ -43,10 +46,15 @@ function parse(line: string): WatchEvent | Error {
     if (type === "ERROR") return new Refusal(Number(object.code), object);
     const versioned =
       isObject(object.metadata) && typeof object.metadata.resourceVersion === "string";
-    if (TYPES.includes(type) && versioned) return { type, object };
+    if (TYPES.includes(type) && versioned) return { type, object, item: exactText(line) };
   } catch {}
   // Resuming would meet the same line again.
   return new Contradiction("the watch sent a line that is not an event");
+}
+
+function exactText(line: string): Item | undefined {
+  const start = /[:,[]-?\d{16}/.test(line) && /^\{"type":"\w+","object":/.exec(line);
+  return start ? firstItem(line.slice(start[0].length)) : undefined;
 }
 
 /** Versions are opaque by contract and numbers in practice. Only the wait for a backlog relies on that. */
