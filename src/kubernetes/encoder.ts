@@ -9,14 +9,14 @@ import type { KubeObject, Source } from "./types.js";
 
 /** Makes the rows of one source. It throws for an object that cannot be stored. */
 export class Encoder {
-  /** The fields that `row` has ever given. One that it leaves out later must not keep its old value. */
-  readonly #given = new Set<Column>();
   readonly #object: Column;
   readonly #typed: string;
 
   constructor(
     private readonly shape: Shape,
     private readonly source: Source,
+    /** The fields that `row` has ever given. One that it leaves out later must not keep its old value. */
+    private readonly given: Set<Column>,
   ) {
     this.#object = shape.byName.get("object") as Column;
     this.#typed = JSON.stringify({ kind: source.kind, apiVersion: source.apiVersion }).slice(0, -1);
@@ -46,7 +46,7 @@ export class Encoder {
       resourceVersion,
     });
     if (text) values[this.#object.index] = text;
-    for (const column of this.#given) {
+    for (const column of this.given) {
       if (values[column.index] === undefined) values[column.index] = column.default ?? null;
     }
     return values;
@@ -71,7 +71,7 @@ export class Encoder {
       );
     }
     for (const column of this.shape.mutable) {
-      if (Object.hasOwn(fields, column.name)) this.#given.add(column);
+      if (Object.hasOwn(fields, column.name)) this.given.add(column);
     }
     return Object.fromEntries(Object.entries(fields).filter(([, value]) => value !== undefined));
   }

@@ -66,7 +66,7 @@ export class Follower {
   ) {
     const { kind, namespace, labelSelector, fieldSelector } = source;
     this.#rows = new Rows(db, source, this.#leftOut);
-    this.#encoder = new Encoder(this.#rows.table.shape, source);
+    this.#encoder = new Encoder(this.#rows.table.shape, source, this.#rows.given);
     this.#selectors = { labelSelector, fieldSelector };
     this.#subject = namespace ? `${kind} in ${namespace}` : kind;
     const unknown = { resourceVersion: undefined, lastContact: undefined, error: undefined };

@@ -44,6 +44,8 @@ export const Progress: Model<
     /** When it was last listed, and what that changed. */
     listed: FieldDefinition<Date, "">;
     changes: FieldDefinition<{ created: number; updated: number; deleted: number }, "json">;
+    /** The fields that the source's `row` has given. */
+    given: FieldDefinition<string[], "json">;
     /** A hash of the server, the source and the model's shape. */
     origin: FieldDefinition<string, "">;
     /** The position of the model's last migration, in the file that was listed into. */
@@ -56,6 +58,7 @@ export const Progress: Model<
   rows: int(),
   listed: date(),
   changes: json<{ created: number; updated: number; deleted: number }>(),
+  given: json<string[]>(),
   origin: text(),
   epoch: int(),
 });

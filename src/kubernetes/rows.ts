@@ -39,6 +39,8 @@ export function sourceKey({ model, namespace }: Source): string {
 
 export class Rows {
   readonly table: Table;
+  /** The fields that the source's `row` has given, in earlier runs too. */
+  readonly given: Set<Column>;
   readonly #store: Internals;
   readonly #progress: Table;
   readonly #key: string;
@@ -53,6 +55,8 @@ export class Rows {
     this.table = this.#store.tables.of(source.model);
     this.#progress = this.#store.tables.of(Progress);
     this.#key = sourceKey(source);
+    const given = db.get(Progress, this.#key)?.given;
+    this.given = new Set(this.table.shape.mutable.filter(({ name }) => given?.includes(name)));
     const { namespace } = source;
     this.#scope = bind(this.table.shape, namespace ? Eq("namespace", namespace) : And());
   }
@@ -159,7 +163,8 @@ export class Rows {
     return this.#save(session, next);
   }
 
-  #save(session: Session, saved: Saved): Saved {
+  #save(session: Session, next: Omit<Saved, "given">): Saved {
+    const saved = { ...next, given: Array.from(this.given, ({ name }) => name) };
     upsertRow(session, this.#progress, encodeRow(this.#progress.shape, saved));
     return saved;
   }
