@@ -1,5 +1,5 @@
 // The store's side of one source. Its rows and their version always commit together.
-import { ConflictError, ModelwatchError } from "../errors.js";
+import { ConflictError, ForeignKeyError, ModelwatchError } from "../errors.js";
 import type { Column } from "../model/column.js";
 import { signature } from "../model/description.js";
 import { generateKey } from "../model/keys.js";
@@ -33,6 +33,22 @@ export interface Change {
 /** An event does not follow from what the store holds, so some were missed. */
 export class Contradiction extends ModelwatchError {}
 
+/** The objects that only other rows keep out, by name. Each commit tries them again. */
+type Blocked = Map<string, Values>;
+
+/** Any more wait for the next list. */
+const MOST_BLOCKED = 100;
+
+function block(blocked: Blocked, title: string, values: Values, error: unknown): void {
+  const mayPass = error instanceof ConflictError || error instanceof ForeignKeyError;
+  if (mayPass && blocked.size < MOST_BLOCKED) blocked.set(title, values);
+}
+
+/** Blocked objects are held only in memory, so a version that has some is of no use to another run. */
+function marked(origin: string, blocked: Blocked): string {
+  return origin.replace(/\+?$/, blocked.size ? "+" : "");
+}
+
 export function sourceKey({ model, namespace }: Source): string {
   return namespace ? `${model.name}:${namespace}` : model.name;
 }
@@ -45,6 +61,7 @@ export class Rows {
   readonly #progress: Table;
   readonly #key: string;
   readonly #scope: Bound;
+  #blocked: Blocked = new Map();
 
   constructor(
     private readonly db: Store,
@@ -65,7 +82,7 @@ export class Rows {
   resumable(server: string): Saved | undefined {
     const { feed } = this.#store;
     const saved = this.db.get(Progress, this.#key);
-    if (saved?.origin !== this.#origin(server)) return undefined;
+    if (saved?.origin !== marked(this.#origin(server), this.#blocked)) return undefined;
     return feed.look((session) => {
       // An epoch that this file never had is another replica's, and says nothing of this one.
       const migrated = saved.epoch !== this.table.epoch && feed.log.passed(session, saved.epoch);
@@ -75,15 +92,15 @@ export class Rows {
 
   /** Makes the rows those of a list, whole or not at all. */
   replace(rows: Iterable<Values>, server: string, resourceVersion: string): Promise<Saved> {
-    const steps = (session: Session): Steps<Saved> =>
-      this.#replace(session, rows, server, resourceVersion);
-    return this.#store.submit({ steps, repeatable: false });
+    return this.#commit(false, (session, blocked) =>
+      this.#replace(session, blocked, rows, server, resourceVersion),
+    );
   }
 
   apply(changes: readonly Change[], saved: Saved, resourceVersion: string): Promise<Saved> {
-    const steps = (session: Session): Steps<Saved> =>
-      this.#apply(session, changes, { ...saved, resourceVersion });
-    return this.#store.submit({ steps, repeatable: true });
+    return this.#commit(true, (session, blocked) =>
+      this.#apply(session, blocked, changes, { ...saved, resourceVersion }),
+    );
   }
 
   /** For a kind that the server no longer has. */
@@ -92,7 +109,22 @@ export class Rows {
       deleteRow(session, this.#progress, encodeKey(this.#progress.shape, this.#key));
       return deleteWhere(session, this.table, this.#scope);
     };
-    await this.#store.submit({ steps, repeatable: true });
+    await this.#commit(true, steps);
+  }
+
+  /** What `work` finds blocked counts only once it is committed. */
+  async #commit<T>(
+    repeatable: boolean,
+    work: (session: Session, blocked: Blocked) => Steps<T>,
+  ): Promise<T> {
+    const blocked: Blocked = new Map();
+    const steps = (session: Session): Steps<T> => {
+      blocked.clear();
+      return work(session, blocked);
+    };
+    const result = await this.#store.submit({ steps, repeatable });
+    this.#blocked = blocked;
+    return result;
   }
 
   #origin(server: string): string {
@@ -111,6 +143,7 @@ export class Rows {
 
   *#replace(
     session: Session,
+    blocked: Blocked,
     rows: Iterable<Values>,
     server: string,
     resourceVersion: string,
@@ -121,7 +154,9 @@ export class Rows {
         const parts = ["namespace", "name"].map(
           (it) => values[(table.shape.byName.get(it) as Column).index],
         );
-        this.leftOut(parts.filter(Boolean).join("/"), error);
+        const title = parts.filter(Boolean).join("/");
+        this.leftOut(title, error);
+        block(blocked, title, values, error);
       },
     });
     return this.#save(session, {
@@ -130,37 +165,54 @@ export class Rows {
       rows: count(session, table, this.#scope),
       listed: new Date(),
       changes,
-      origin: this.#origin(server),
+      origin: marked(this.#origin(server), blocked),
       epoch: table.epoch,
     });
   }
 
-  *#apply(session: Session, changes: readonly Change[], next: Saved): Steps<Saved> {
+  *#apply(
+    session: Session,
+    blocked: Blocked,
+    changes: readonly Change[],
+    next: Saved,
+  ): Steps<Saved> {
     const { table } = this;
     const holder = `SELECT uid FROM ${table.source} WHERE namespace = ? AND name = ?`;
+    const upsert = (values: Values): number =>
+      Number(upsertRow(session, table, values).outcome === "created");
+    const attempt = (write: () => number, refused?: (error: unknown) => void): boolean => {
+      try {
+        next.rows += write();
+        return true;
+      } catch (error) {
+        if (!(isRowFault(error) || error instanceof ConflictError)) throw error;
+        refused?.(error);
+        return false;
+      }
+    };
+    for (const [title, values] of this.#blocked) blocked.set(title, values);
     for (const { uid, namespace, name, values } of changes) {
       const title = namespace ? `${namespace}/${name}` : name;
       const holding = session.value<string | undefined>(holder, [namespace, name]);
       if (holding !== undefined && holding !== uid)
         throw new Contradiction(`${title} has another uid`);
-      const attempt = (write: () => number): boolean => {
-        try {
-          next.rows += write();
-          return true;
-        } catch (error) {
-          if (!(isRowFault(error) || error instanceof ConflictError)) throw error;
-          this.leftOut(title, error);
-          return false;
-        }
+      blocked.delete(title);
+      const report = (error: unknown): void => this.leftOut(title, error);
+      const refused = (error: unknown): void => {
+        report(error);
+        block(blocked, title, values as Values, error);
       };
-      const stored =
-        values && attempt(() => Number(upsertRow(session, table, values).outcome === "created"));
+      const stored = values && attempt(() => upsert(values), refused);
       // An older version of an object that cannot be stored would pass for the current one.
       if (!stored && holding)
-        attempt(() => -deleteRow(session, table, encodeKey(table.shape, uid)));
+        attempt(() => -deleteRow(session, table, encodeKey(table.shape, uid)), report);
       yield;
     }
-    return this.#save(session, next);
+    for (const [title, values] of blocked) {
+      if (attempt(() => upsert(values))) blocked.delete(title);
+      yield;
+    }
+    return this.#save(session, { ...next, origin: marked(next.origin, blocked) });
   }
 
   #save(session: Session, next: Omit<Saved, "given">): Saved {
