@@ -1,5 +1,5 @@
-import { type Agent, type ClientRequest, request as http, type IncomingMessage } from "node:http";
-import { request as https, type RequestOptions } from "node:https";
+import { type ClientRequest, request as http, type IncomingMessage } from "node:http";
+import { Agent, request as https, type RequestOptions } from "node:https";
 import type { Readable } from "node:stream";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { createGunzip } from "node:zlib";
@@ -60,10 +60,17 @@ function parseOrKeep(text: string): unknown {
   }
 }
 
+/** Version 2 of the client keeps its first agent, whose certificates would override renewed ones. */
+function hasStaleAgent({ agent, ...fresh }: RequestOptions): boolean {
+  // A proxy's agent cannot be done without.
+  if (!(agent instanceof Agent) || agent.constructor !== Agent) return false;
+  const names = ["ca", "cert"] as const;
+  return names.some((it) => fresh[it] && String(fresh[it]) !== String(agent.options[it]));
+}
+
 /** One request. Every wait in it ends with `timeout`, and with the signal. */
 export class Answer {
   #request: ClientRequest | undefined;
-  #agent: Agent | undefined;
   #response: IncomingMessage | undefined;
   #body: Readable | undefined;
   #chunks: Buffer[] = [];
@@ -93,7 +100,7 @@ export class Answer {
     }, this.#fail);
     await this.#until(() => authorised);
 
-    if (typeof options.agent === "object") this.#agent = options.agent;
+    if (hasStaleAgent(options)) options.agent = false;
     const send = url.protocol === "http:" ? http : https;
     this.#request = send(url, { agent: false, ...options }, this.#receive)
       .on("error", this.#fail)
@@ -135,7 +142,8 @@ export class Answer {
 
   close(): void {
     this.connection.signal.removeEventListener("abort", this.#notify);
-    for (const part of [this.#body, this.#request, this.#agent]) part?.destroy();
+    // The agent is left alone, since the KubeConfig may give it to other requests too.
+    for (const part of [this.#body, this.#request]) part?.destroy();
   }
 
   readonly #receive = (response: IncomingMessage): void => {
