@@ -1,101 +1,87 @@
-import { writeFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
-import { eventually, finish, folder, start, store } from "./support/harness.js";
-import { KubeServer } from "./support/kube-server.js";
+import { transformSync } from "esbuild";
+import { expect, test } from "vitest";
+import { object, serve } from "./support/cluster.js";
+import { eventually, finish, latch, root, start, store } from "./support/harness.js";
+import { project } from "./support/project.js";
 
-const MIRROR = ["--import", "tsx", "examples/mirror.ts"];
+const source = readFileSync(join(root, "examples/mirror.ts"), "utf8");
+const { code: compiled } = transformSync(source, { loader: "ts" });
+const installed = () => project({ "mirror.mjs": compiled }, ["@kubernetes/client-node"]);
 
-const object = (kind, name, owner = undefined, ready = false) => ({
-  kind,
-  metadata: {
+const owned = (kind, name, owner, rest = {}, metadata = {}) =>
+  object(kind, name, rest, {
     uid: name,
-    name,
-    namespace: "shop",
-    creationTimestamp: "2024-01-01T00:00:00Z",
-    ownerReferences: owner && [{ uid: owner }],
-  },
-  status: { conditions: [{ type: "Ready", status: ready ? "True" : "False" }] },
-});
-const pod = (name, ready = true) => object("Pod", name, "set", ready);
+    ownerReferences: owner && [{ uid: owner, controller: true }],
+    ...metadata,
+  });
+const pod = (name, status = "True", metadata = {}) =>
+  owned("Pod", name, "set", { status: { conditions: [{ type: "Ready", status }] } }, metadata);
 
-test("the mirror follows a cluster through errors, a dropped connection, a restart and a 410", async () => {
-  const server = new KubeServer();
-  onTestFinished(() => server.close());
-  const place = folder();
-  const [kubeconfig, path] = [join(place, "kubeconfig"), join(place, "mirror.db")];
-  writeFileSync(kubeconfig, JSON.stringify(await server.listen()));
+test("the example counts ready Pods through errors, a dropped connection, a kill and a 410", async (t) => {
+  const { server, kubeconfig, path } = await serve(t);
+  server.pageSize = 2;
   for (const it of [
-    object("Deployment", "web"),
-    object("ReplicaSet", "set", "web"),
+    owned("Deployment", "web"),
+    owned("ReplicaSet", "set", "web"),
     pod("a"),
     pod("b"),
-    pod("c", false),
+    pod("c", "False"),
+    pod("leaving", "True", { deletionTimestamp: "2024-01-01T00:00:00Z" }),
   ])
-    server.apply("ADDED", it);
-  server.faults.Pod = [500, 503];
-
-  const launch = () => start([...MIRROR, "--kubeconfig", kubeconfig, "--store", path]);
-  let mirror = launch();
-  await eventually(() => mirror.lines).toContain("shop/web: 2 ready");
-  const db = await store(undefined, { readonly: true }, path);
-  const { Resource, Readiness, Progress } = db.models;
-  const versions = (objects) =>
-    objects.map(({ metadata }) => `${metadata.uid}@${metadata.resourceVersion}`).sort();
-  const settled = async (ready) => {
-    await eventually(() =>
-      versions(db.list(Resource, { detail: 1 }).map((row) => row.object)),
-    ).toEqual(versions([...server.objects.values()]));
-    await eventually(() => [db.get(Readiness, "web").pods, server.watches.size]).toEqual([
-      ready,
-      3,
-    ]);
-  };
-  const lists = () => server.requests.filter((it) => !it.watch);
-  await settled(2);
-  expect(
-    lists()
-      .filter((it) => it.kind === "Pod")
-      .map((it) => it.continue),
-  ).toEqual([undefined, undefined, undefined, "token-0"]);
-  server.requests = [];
-
-  server.apply("MODIFIED", pod("c"));
-  await settled(3);
-  server.dropConnections();
-  server.apply("DELETED", pod("a"));
-  await settled(2);
-
-  server.bookmark();
-  const bookmark = `${server.version}`;
-  await eventually(() => db.list(Progress).map((it) => it.resourceVersion)).toEqual(
-    Array(3).fill(bookmark),
+    server.put(it);
+  const held = latch();
+  server.fail(
+    ({ verb, kind }) => verb === "list" && kind === "Pod",
+    403,
+    () => held,
   );
+
+  const place = installed();
+  const launch = () => start(["mirror.mjs", "--kubeconfig", kubeconfig, "--store", path], place);
+  const counts = () => mirror.lines.filter((line) => line.startsWith("shop/web"));
+  let mirror = launch();
+  await eventually(() => [server.watches.size, server.faults.length]).toEqual([2, 0]);
+  held.release();
+  await eventually(counts).toEqual(["shop/web: 2 ready"]);
+  expect(mirror.lines).toContain('Pod: listed 4, {"created":4,"updated":0,"deleted":0}');
+  expect(mirror.stderr).toMatch(/^Pod: the server answered 403: pods is forbidden.*\n$/);
+
+  server.put(pod("c"));
+  await eventually(() => counts().at(-1)).toBe("shop/web: 3 ready");
+  server.drop();
+  server.remove(pod("a"));
+  await eventually(() => counts().at(-1)).toBe("shop/web: 2 ready");
+
   mirror.child.kill("SIGKILL");
   await mirror.exited;
-  server.apply("ADDED", pod("d"));
+  for (const name of ["d", "e"]) server.put(pod(name));
+  server.requests = [];
   mirror = launch();
-  await settled(3);
-  expect(server.requests.slice(-3).map((it) => it.resourceVersion)).toEqual(
-    Array(3).fill(bookmark),
-  );
-  expect(lists()).toEqual([]);
+  await eventually(() => mirror.lines).toEqual(["shop/web: 2 ready", "shop/web: 4 ready"]);
+  expect(server.asked("list")).toEqual([]);
 
-  server.dropConnections();
-  server.apply("DELETED", pod("b"));
-  server.oldest = server.version;
-  server.faults.Deployment = [410];
-  await settled(2);
+  server.drop();
+  server.remove(pod("b"));
+  server.compact();
+  await eventually(() => counts().at(-1)).toBe("shop/web: 3 ready");
   await eventually(() => mirror.lines).toContain(
-    'Pod: listed 2, {"created":0,"updated":0,"deleted":1}',
+    'Pod: listed 4, {"created":0,"updated":0,"deleted":1}',
   );
-  expect(lists()).toHaveLength(3);
 
+  server.remove(owned("Deployment", "web"));
+  await eventually(() => counts().at(-1)).toBe("shop/web: gone");
   mirror.child.kill("SIGTERM");
   expect(await mirror.exited).toBe(0);
+  const db = await store(undefined, { readonly: true }, path);
+  expect([db.count(db.models.Pod), db.count(db.models.Readiness)]).toEqual([4, 0]);
 });
 
-test("the mirror connects to nothing unless a kubeconfig is named", async () => {
-  const { code, stderr } = await finish(MIRROR);
-  expect([code, stderr]).toEqual([1, "Usage: mirror.ts --kubeconfig FILE [--store FILE]\n"]);
+test("the example connects to nothing unless a kubeconfig is named", async () => {
+  const { code, stderr } = await finish(["mirror.mjs"], installed());
+  expect([code, stderr]).toEqual([
+    1,
+    "Usage: mirror.ts --kubeconfig FILE [--store FILE] [--nats URL]\n",
+  ]);
 });
