@@ -41,9 +41,11 @@ const step = (weight, action, fields = {}) => ({
   arbitrary: fc.record({ action: fc.constant(action), ...fields }),
 });
 const history = fc.record({
-  first: fc.array(fc.record(content), { minLength: 8, maxLength: 16 }),
-  pageSize: fc.integer({ min: 1, max: 3 }),
-  gzipAbove: fc.constantFrom(0, Infinity),
+  first: fc.array(fc.record(content), { minLength: 16, maxLength: 24 }),
+  /** Where the first pages that follow another are cut. */
+  cuts: fc.array(fc.integer({ min: 300, max: 800, noBias: true }), { minLength: 1, maxLength: 3 }),
+  pageSize: fc.constantFrom(1, 2, 2, 3),
+  gzipAbove: fc.constantFrom(0, Infinity, Infinity),
   piece: fc.constantFrom(61, 257, Infinity),
   steps: fc.array(
     fc.oneof(
@@ -215,7 +217,7 @@ class Run {
   }
 }
 
-async function play({ first, steps, piece, ...settings }) {
+async function play({ first, cuts, steps, piece, ...settings }) {
   const cleanUps = [];
   try {
     const world = await setUp({ onTestFinished: (it) => cleanUps.unshift(it) });
@@ -225,6 +227,7 @@ async function play({ first, steps, piece, ...settings }) {
     const check = (event) => void (run.isNeedless(event) && needless.push(event));
     const watch = world.db.watch([Pod, Widget], check, { detail: MaxDetail });
     for (const content of first) run.put(content);
+    for (const cut of cuts) run.fail({ when: "page", fault: { cut } });
     run.start();
     for (const it of steps) await run[it.action](it);
     await run.settle();
@@ -242,7 +245,7 @@ async function play({ first, steps, piece, ...settings }) {
 test.concurrent.for([0, 1, 2])(
   "through any history and any faults the store ends equal to the server, and no unchanged object gives an event (%d)",
   async (lane) => {
-    const { seed, numRuns } = runs(4);
+    const { seed, numRuns } = runs(3);
     const options = { seed: seed + lane, numRuns, endOnFailure: true };
     await fc.assert(fc.asyncProperty(history, play), options);
   },

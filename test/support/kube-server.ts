@@ -91,10 +91,12 @@ class Reply {
     return this.#queue(async () => {
       const all = Buffer.from(data);
       const bytes = all.subarray(0, this.left);
-      for (let at = 0; at < bytes.length && !this.response.destroyed; await nextTurn()) {
+      for (let at = 0; at < bytes.length && !this.response.destroyed; ) {
         const from = at;
         at += this.piece();
         this.response.write(bytes.subarray(from, at));
+        // A reader in this process would join pieces that come in successive turns.
+        if (at < bytes.length) await nextTurn().then(nextTurn);
       }
       this.left -= bytes.length;
       if (bytes.length === all.length) return;
