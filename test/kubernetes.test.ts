@@ -58,7 +58,7 @@ describe.concurrent("rows", () => {
 
   const odd = {
     spec: { when: "2024-01-01T00:00:00+02:00", unknown: [{ _default: null, items: [[], {}] }] },
-    text: ['a<b>&"c"', "]}\\".repeat(11), "é日🙂".repeat(11), "\u0000\n\u2028"],
+    text: ['a<b>&"c"', '"]}\\'.repeat(11), "é日🙂".repeat(11), "\u0000\n\u2028"],
   };
 
   test.for([0, Infinity])(
