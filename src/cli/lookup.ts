@@ -1,4 +1,5 @@
 import { type Model, open, type Store } from "../index.js";
+import { nearest } from "../nearest.js";
 import { type Column, type Shape, shapeOf } from "../store/inspect.js";
 
 export async function withStore(file: string, work: (db: Store) => Promise<void>): Promise<void> {
@@ -56,21 +57,6 @@ const fieldHint = (name: string, names: readonly string[]): string =>
   name && hint(name.slice(name.lastIndexOf(".") + 1), names);
 
 function hint(name: string, names: readonly string[]): string {
-  const distanceTo = (other: string): number => distance(name.toLowerCase(), other.toLowerCase());
-  const [nearest = ""] = names.toSorted((a, b) => distanceTo(a) - distanceTo(b));
-  return distanceTo(nearest) <= 2 ? `Did you mean ${nearest}? ` : "";
-}
-
-/** The fewest edits, of one character each, that turn one text into the other. */
-function distance(a: string, b: string): number {
-  let above = Array.from({ length: b.length + 1 }, (_, at) => at);
-  for (let i = 0; i < a.length; i++) {
-    const row = [i + 1];
-    for (let j = 0; j < b.length; j++) {
-      const [diagonal = 0, up = 0] = above.slice(j, j + 2);
-      row.push(Math.min(diagonal + Number(a[i] !== b[j]), up + 1, (row[j] ?? 0) + 1));
-    }
-    above = row;
-  }
-  return above[b.length] ?? 0;
+  const meant = nearest(name, names);
+  return meant === undefined ? "" : `Did you mean ${meant}? `;
 }

@@ -1,4 +1,4 @@
-import { type Model, model, open } from "../index.js";
+import { type Model, model, open, Selector } from "../index.js";
 import { resolveKinds, type Served } from "../kubernetes/discovery.js";
 import { failureOf } from "../kubernetes/failure.js";
 import type { Follower } from "../kubernetes/follower.js";
@@ -22,6 +22,8 @@ export async function mirror(
   names: readonly string[],
   options: Options,
 ): Promise<void> {
+  // The server would refuse a bad selector too, but the mirror would go on asking.
+  Selector(options.selector ?? "");
   const config = await load(options.kubeconfig);
   const connection = { config, timeout: DISCOVERY_TIMEOUT, signal: new AbortController().signal };
   const asked = names.flatMap((name) => name.split(",")).filter(Boolean);

@@ -1,7 +1,7 @@
 import { isObject } from "../arguments.js";
 import { ModelwatchError } from "../errors.js";
 import { Refusal } from "./failure.js";
-import { type Connection, getJson } from "./request.js";
+import { type Connection, get, getJson } from "./request.js";
 
 /** A kind as the server describes it. */
 export interface Served {
@@ -28,6 +28,14 @@ export async function servedIn(connection: Connection, apiVersion: string): Prom
   return (list.resources as Served[])
     .filter(({ name }) => !name.includes("/"))
     .map((resource) => ({ ...resource, apiVersion }));
+}
+
+/** Throws unless an API server answers, and has finished loading its CRDs as far as it says. */
+export async function checkReady(connection: Connection): Promise<void> {
+  await servedIn(connection, "v1");
+  await get(connection, "/readyz", {}, async () => {}).catch((error) => {
+    if (!(error instanceof Refusal) || error.code >= 500) throw error;
+  });
 }
 
 /** Where the objects of a kind are. A kind that the server lacks is a 404, like its objects. */
@@ -73,15 +81,22 @@ export async function resolveKinds(
       within === "" || /^v1\.?$/.test(within) ? (await inVersion("v1")).find(isNamed) : undefined;
     if (core) return core;
     versions ??= await groupVersions(connection);
+    let failure: unknown;
+    const none = (error: unknown): Served[] => {
+      failure ??= error;
+      return [];
+    };
     for (const apiVersion of versions) {
       const [group = "", version] = apiVersion.split("/");
       const fits = [group, `${version}.${group}`].some((it) => `${it}.`.startsWith(`${within}.`));
       // An aggregated API that is down must not hide the groups after it.
-      const found =
-        (fits || !within) && (await inVersion(apiVersion).catch(() => [])).find(isNamed);
+      const found = (fits || !within) && (await inVersion(apiVersion).catch(none)).find(isNamed);
       if (found) return found;
     }
-    throw new ModelwatchError(`The server has no kind ${name}. kubectl api-resources lists them.`);
+    const unknown = failure ? ` A group could not be searched: ${(failure as Error).message}.` : "";
+    throw new ModelwatchError(
+      `The server has no kind ${name}. kubectl api-resources lists them.${unknown}`,
+    );
   };
   const kinds: Served[] = [];
   for (const name of names) kinds.push(await resolve(name));

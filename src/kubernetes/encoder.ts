@@ -31,7 +31,8 @@ export class Encoder {
     if (source.namespace && namespace !== source.namespace) {
       throw new ValidationError(`It is not in the namespace ${source.namespace}.`);
     }
-    const text = item && !source.row ? this.#textOf(parsed, item) : undefined;
+    const text =
+      item && !source.row && !this.#object.rules.length ? this.#textOf(parsed, item) : undefined;
     const { kind, apiVersion } = source;
     const object = text ? undefined : Object.assign({ kind, apiVersion }, parsed);
     const values = encodeRow(shape, {

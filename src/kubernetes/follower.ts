@@ -5,7 +5,7 @@ import type { Values } from "../model/values.js";
 import type { Service } from "../store/service.js";
 import { internalsOf } from "../store/store.js";
 import type { Store } from "../store/types.js";
-import { discover, servedIn } from "./discovery.js";
+import { checkReady, discover } from "./discovery.js";
 import { Encoder, nameOf } from "./encoder.js";
 import { failureOf, Refusal, Silence } from "./failure.js";
 import { checkVersion, Listing } from "./list.js";
@@ -210,12 +210,12 @@ export class Follower {
     await this.#pause(refusal?.retryAfter ?? 0);
   }
 
-  /** A deleted CRD takes its objects with it. A proxy that answers 404 to everything must not. */
+  /** A deleted CRD takes its objects with it. A server that is starting, or a stray proxy, must not. */
   async #forget(): Promise<void> {
     try {
       // A CRD's group has a dot in it.
       if (!this.source.apiVersion.includes(".")) return;
-      await servedIn(this.connection, "v1");
+      await checkReady(this.connection);
       await this.#rows.clear();
       this.status.resourceVersion = undefined;
     } catch {
