@@ -164,9 +164,11 @@ test("a commit's changes are its own, whatever another process commits meanwhile
   db.on("statement", intrude);
   await db.update(Item, { id: 1, n: 5 });
   await db.deleteWhere(Item, Eq("id", 2));
+  await db.delete(Item, 3);
+  await db.delete(Item, 3);
   await db.transaction((tx) => tx.delete(Item, -1));
   db.off("statement", intrude);
-  expect(counts).toEqual([1, 1]);
+  expect(counts).toEqual([1, 1, 1]);
 });
 
 test("opening, and writes that change nothing, leave the position as it is", async () => {

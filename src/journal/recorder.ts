@@ -32,15 +32,13 @@ export class Recorder {
     private leaptAt: number | undefined,
   ) {}
 
-  /** With `locked`, the session has the file's lock. Without, there is no unit where a leap is due. */
-  begin(session: Session, locked: true): Unit;
-  begin(session: Session, locked: false): Unit | undefined;
-  begin(session: Session, locked: boolean): Unit | undefined {
+  /** For a session that has just taken the file's lock. */
+  begin(session: Session): Unit {
     const since = performance.now();
     const after = this.feed.observe(session);
     const { schemaVersion } = this.feed;
     if (schemaVersion === this.leaptAt) return { session, after, since, leap: undefined };
-    return locked ? { session, after: leap(session), since, leap: schemaVersion } : undefined;
+    return { session, after: leap(session), since, leap: schemaVersion };
   }
 
   /** The last writes before a commit. Gives the transaction's last entry, where it changed a row. */
@@ -58,14 +56,6 @@ export class Recorder {
     }
     if (labels.length) labelChanges(session, after, last, labels);
     if (this.retention.add(session, after, last)) this.behind = this.retention.trim(session);
-    return mark;
-  }
-
-  /** As `seal`, for a statement that has committed by itself. Trimming is left for later. */
-  catchUp({ session, after }: Unit): Mark | undefined {
-    const mark = log.mark(session);
-    if (mark[0] <= after) return undefined;
-    this.behind ||= this.retention.add(session, after, mark[0]);
     return mark;
   }
 

@@ -164,14 +164,9 @@ export class Committer {
     try {
       await this.#pool.writerGate.enter();
       entered = true;
-      const done = await this.#inTurn(since, (session) => {
-        const lone = members.length === 1 && members[0]?.job.blind;
-        const unit = (lone && this.#recorder.begin(session, false)) || this.#open(session);
-        const committed = this.#tryTogether(unit, members);
-        close();
-        return committed;
-      });
-      if (done) return;
+      const unit = await this.#inTurn(since, this.#open);
+      close();
+      if (this.#tryTogether(unit, members)) return;
       for (const { job, resolve, reject } of members) {
         await this.#alone(job, performance.now()).then(resolve, reject);
       }
@@ -189,9 +184,6 @@ export class Committer {
    */
   #tryTogether(unit: Unit, members: readonly Queued[]): boolean {
     const { session } = unit;
-    if (!session.inTransaction) return this.#autocommit(unit, members[0] as Queued);
-    // A listener that is called from here on may write, and must not join this group.
-    if (this.#group?.members === members) this.#group = undefined;
     const settlements: (() => void)[] = [];
     try {
       for (const { job, resolve, reject } of members) {
@@ -209,24 +201,6 @@ export class Committer {
       return false;
     }
     for (const settle of settlements) settle();
-    return true;
-  }
-
-  /**
-   * Inside a transaction SQLite copies each page that a statement touches, to a temporary file once
-   * there are many, so that it can undo that statement alone. That is a third of a cascade's time.
-   */
-  #autocommit(unit: Unit, { job, resolve }: Queued): boolean {
-    this.#group = undefined;
-    this.checkLead?.();
-    this.#pool.checkFile();
-    try {
-      resolve(job.run(unit.session));
-    } catch (error) {
-      if (isFull(error)) return false;
-      throw error;
-    }
-    this.#announce(unit, this.#recorder.catchUp(unit), NO_LABELS);
     return true;
   }
 
@@ -251,7 +225,7 @@ export class Committer {
   readonly #open = (session: Session): Unit => {
     session.run("BEGIN IMMEDIATE");
     try {
-      return this.#recorder.begin(session, true);
+      return this.#recorder.begin(session);
     } catch (error) {
       session.rollback();
       throw error;

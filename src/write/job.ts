@@ -4,8 +4,6 @@ import type { Steps } from "../pool/steps.js";
 /** A write that is all or nothing by itself and can be run twice, so it can share a commit. */
 export interface SingleJob<T = unknown> {
   readonly run: (session: Session) => T;
-  /** It is one statement that depends on no read, so alone it needs no transaction around it. */
-  readonly blind?: boolean;
 }
 
 /** A write of many statements, which its caller must undo where it throws. */

@@ -76,10 +76,7 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const lookup = encodeKey(table.shape, key);
-      return {
-        run: (session) => deleteRow(session, table, lookup),
-        blind: !table.deepReferences.length,
-      };
+      return single((session) => deleteRow(session, table, lookup));
     });
   }
 
