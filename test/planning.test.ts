@@ -419,3 +419,22 @@ describe("the index of an array's members", () => {
     for (const tag of ["index(g)", "unique"]) expect(() => json(tag)).toThrow(DefinitionError);
   });
 });
+
+test("a wide Or beside long lists stays within SQLite's limits", async () => {
+  const { db, rows } = await pods(1000);
+  const pairs = Or(
+    ...rows.slice(0, 200).map(({ space, name }) => And(Eq("space", space), Eq("name", name))),
+  );
+  const nodes = Or(
+    ...rows.slice(0, 400).map(({ cpu, phase }) => And(Eq("phase", phase), Eq("cpu", cpu + 4))),
+  );
+  const gaps = Or(
+    ...rows.map(({ id }) => And(Eq("cpu", 9), Not(In("name", [id, ...ids(rows.slice(0, 50))])))),
+  );
+  const notFirst = Not(In("id", ids(rows.slice(0, 60))));
+  expect([pairs, nodes, gaps].map((it) => db.count(Pod, And(notFirst, it)))).toEqual([140, 0, 0]);
+  expect(ids(db.page(Pod, { predicate: And(notFirst, pairs), limit: 2 }).items)).toEqual([
+    key(61),
+    key(62),
+  ]);
+});

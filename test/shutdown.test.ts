@@ -286,3 +286,14 @@ test.skipIf(process.platform === "win32")(
     expect(rest).toEqual(ids(items(500)).slice(db.count(Host)));
   },
 );
+
+test("a loop's body that closes the store itself does not wait out the timeout", async () => {
+  const db = await open(":memory:", [Item], { timeout: 600_000 });
+  const actions = [];
+  for await (const { action } of db.changes(Item, { snapshot: false })) {
+    await sleep(1);
+    await db.close();
+    actions.push(action);
+  }
+  expect(actions).toEqual(["parity"]);
+});

@@ -175,3 +175,21 @@ test("a transaction that SQLite gave up takes no more writes, and cannot commit"
   await expect(attempt).rejects.toThrow(ClosedError);
   expect(db.count(Item)).toBe(0);
 });
+
+test("a long bulk write times out neither the writes behind it nor the close", async () => {
+  const path = file();
+  const db = await store([Item], { timeout: 5, journal: { keep: 10, minAge: 0 } }, path);
+  await Promise.all([db.upsertMany(Item, items(8000)), db.insert(Item, { id: 0 })]);
+  const last = db.upsertMany(Item, items(8000, 8001));
+  await db.close();
+  expect([await last, (await store([Item], {}, path)).count(Item)]).toEqual([8000, 16_001]);
+});
+
+test("the rows of an iterator over a collection are those at the call", async () => {
+  const db = await store([Item]);
+  const [list, map] = [items(3), new Map(items(3, 4).map((row) => [row.id, row]))];
+  const written = [db.insertMany(Item, list.values()), db.insertMany(Item, map.values())];
+  list.length = 0;
+  map.clear();
+  expect(await Promise.all(written)).toEqual([3, 3]);
+});

@@ -53,7 +53,7 @@ export class Feed {
   #mark: Mark | undefined;
   #poll: NodeJS.Timeout | undefined;
   /** The watches that have nothing to do until the head moves. */
-  #sleepers: Follower[] = [];
+  readonly #sleepers = new Set<Follower>();
 
   constructor(
     readonly pool: Pool,
@@ -76,7 +76,7 @@ export class Feed {
 
   remove(follower: Follower): void {
     this.#live.delete(follower);
-    this.#sleepers = this.#sleepers.filter((it) => it !== follower);
+    this.#sleepers.delete(follower);
     if (this.#live.size) return;
     watched.delete(this);
     clearInterval(this.#poll);
@@ -85,14 +85,16 @@ export class Feed {
   }
 
   wakeLater(follower: Follower): void {
-    this.#sleepers.push(follower);
+    this.#sleepers.add(follower);
   }
 
   advance(mark: Mark): void {
     if (mark[0] <= this.head) return;
     this.#mark = mark;
     [this.head] = mark;
-    if (this.#sleepers.length) for (const follower of this.#sleepers.splice(0)) follower.wake();
+    if (!this.#sleepers.size) return;
+    for (const follower of this.#sleepers) follower.wake();
+    this.#sleepers.clear();
   }
 
   /**

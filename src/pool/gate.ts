@@ -1,11 +1,14 @@
 interface Waiter {
   readonly admit: () => void;
   readonly refuse: (error: Error) => void;
-  readonly timer: NodeJS.Timeout;
+  timer: NodeJS.Timeout;
 }
 
 /** A number of places, given out first come, first served. */
 export class Gate {
+  /** When excused work last ended. */
+  workedAt = -Infinity;
+  #working = 0;
   #taken = 0;
   readonly #waiters = new Set<Waiter>();
   #onIdle: (() => void)[] = [];
@@ -15,6 +18,17 @@ export class Gate {
     private readonly timeout: number,
     private readonly timedOut: () => Error,
   ) {}
+
+  /** Runs the store's own work for a holder. A wait that it causes is no sign of a deadlock, so it does not count. */
+  async excuse<T>(work: Promise<T>): Promise<T> {
+    this.#working++;
+    try {
+      return await work;
+    } finally {
+      this.#working--;
+      this.workedAt = performance.now();
+    }
+  }
 
   get idle(): boolean {
     return this.#taken === 0;
@@ -29,11 +43,18 @@ export class Gate {
   enter(): Promise<void> {
     if (this.tryEnter()) return Promise.resolve();
     return new Promise((admit, refuse) => {
-      const timer = setTimeout(() => {
+      const expire = (): void => {
+        const left = this.#working
+          ? this.timeout
+          : this.workedAt + this.timeout - performance.now();
+        if (this.#working || left > 0) {
+          waiter.timer = setTimeout(expire, left);
+          return;
+        }
         this.#waiters.delete(waiter);
         refuse(this.timedOut());
-      }, this.timeout);
-      const waiter = { admit, refuse, timer };
+      };
+      const waiter = { admit, refuse, timer: setTimeout(expire, this.timeout) };
       this.#waiters.add(waiter);
     });
   }

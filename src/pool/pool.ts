@@ -63,10 +63,6 @@ export class Pool {
     return [`PRAGMA synchronous = ${level}`, `PRAGMA fullfsync = ${power ? "ON" : "OFF"}`];
   }
 
-  get closed(): boolean {
-    return this.#closed;
-  }
-
   /** Runs statements on another thread where one can open the file, and otherwise on the writer. */
   async runAside(thread: Thread, statements: readonly string[]): Promise<void> {
     const sql = [...this.syncing, ...statements].join(";");

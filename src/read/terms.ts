@@ -10,7 +10,14 @@ import {
   memberSearch,
   type Naming,
 } from "../predicate/compile.js";
-import { intersect, isPoint, type Ranges, rangedColumn, rangesOf } from "../predicate/ranges.js";
+import {
+  intersect,
+  isPoint,
+  isSingle,
+  type Ranges,
+  rangedColumn,
+  rangesOf,
+} from "../predicate/ranges.js";
 import type { Table } from "../schema/table.js";
 
 /** A list of terms has one of these for a field at most. */
@@ -20,18 +27,24 @@ export interface RangeTerm {
   readonly ranges: Ranges;
 }
 
+export interface ChoiceTerm {
+  readonly kind: "choice";
+  readonly bound: Bound;
+  readonly branches: readonly Terms[];
+  /** The fields that are held to one value beside it. An index may need them to reach a branch's field. */
+  readonly around: readonly RangeTerm[];
+}
+
 export type Term =
   | RangeTerm
   | { readonly kind: "member"; readonly bound: Bound; readonly search: MemberSearch }
-  | { readonly kind: "choice"; readonly bound: Bound; readonly branches: readonly Terms[] }
+  | ChoiceTerm
   | { readonly kind: "other"; readonly bound: Bound };
 
 export type Terms = readonly Term[];
 
 /** Each is a search of its own, and a clause of its own. Single values share one. */
 const MOST_INTERVALS = 64;
-/** The terms of an `Or` are bound twice, to search and to test, and SQLite takes 32,766 values. */
-const LARGEST_CHOICE = 2500;
 
 export function toTerms(table: Table, predicate: Bound | undefined): Terms {
   let terms: Term[] = [];
@@ -41,7 +54,13 @@ export function toTerms(table: Table, predicate: Bound | undefined): Terms {
     if (narrowed && intervals(narrowed.at(-1) as RangeTerm) <= MOST_INTERVALS) terms = narrowed;
     else terms.push(toTerm(table, bound));
   }
-  return terms;
+  return terms.map((term) =>
+    term.kind === "choice" ? { ...term, around: terms.filter(isPinned) } : term,
+  );
+}
+
+function isPinned(term: Term): term is RangeTerm {
+  return term.kind === "range" && isSingle(term.ranges);
 }
 
 function intervals({ ranges }: RangeTerm): number {
@@ -52,13 +71,13 @@ function toTerm(table: Table, bound: Bound): Term {
   const search = memberSearch(table.shape, bound);
   if (search) return { kind: "member", bound, search };
   const branches = operands(bound, "or");
-  if (branches.length < 2 || sizeOf(bound) > LARGEST_CHOICE) return { kind: "other", bound };
-  return { kind: "choice", bound, branches: branches.map((branch) => toTerms(table, branch)) };
-}
-
-function sizeOf(term: Bound): number {
-  if ("terms" in term) return term.terms.reduce((sum, it) => sum + sizeOf(it), 0);
-  return term.op === "not" ? sizeOf(term.term) : 1;
+  if (branches.length < 2) return { kind: "other", bound };
+  return {
+    kind: "choice",
+    bound,
+    branches: branches.map((branch) => toTerms(table, branch)),
+    around: [],
+  };
 }
 
 /** The term as a list to be joined by `op`, with each `Not` of a group moved inside it. */

@@ -6,13 +6,15 @@ import type { Session } from "../pool/session.js";
 import { alternatives, type Clause, clause, combine, ROW, wrap } from "../predicate/compile.js";
 import { hasNull, isPoint, isSingle } from "../predicate/ranges.js";
 import type { Table } from "../schema/table.js";
-import { narrow, rangeOn, type Term, type Terms } from "./terms.js";
+import { type ChoiceTerm, narrow, rangeOn, type Term, type Terms } from "./terms.js";
 
 export interface Way {
   /** The terms that it searches by. */
   readonly uses: readonly Term[];
   /** The fields by which its rows are in order. */
   readonly order: readonly Column[];
+  /** How many values its search binds. */
+  readonly values: number;
   /** A bound on its rows that needs no counting. */
   readonly most?: number;
   /** How many index entries it reads, counting no further than `most`. */
@@ -36,6 +38,8 @@ export interface Search {
 const MOST_COMBINATIONS = 10_000;
 /** SQLite joins 500 selects at most. */
 const MOST_SELECTS = 400;
+/** SQLite binds 32,766 values at most, and the test of the rows may take 20,000. */
+const MOST_VALUES = 10_000;
 const FIRST_ROUND = 64;
 /** Fetching this many rows costs about as much as counting another way. */
 const FEW = 6;
@@ -50,8 +54,7 @@ export function waysFor(table: Table, terms: Terms): Way[] {
     .sort((a, b) => b.uses.length - a.uses.length || a.order.length - b.order.length)
     .filter((way, at) => !ways.some((other, before) => before < at && includes(other, way)));
   for (const term of terms) {
-    const way =
-      term.kind === "choice" ? choiceWay(table, term, terms) : memberWay(table, term, terms);
+    const way = term.kind === "choice" ? choiceWay(table, term) : memberWay(table, term, terms);
     if (way) useful.push(way);
   }
   return useful;
@@ -138,6 +141,7 @@ export function indexWay(table: Table, index: Index, terms: Terms): Way {
   const [single] = conditions.length === 1 ? conditions : [];
   return {
     uses,
+    values: conditions.reduce((sum, { params }) => sum + params.length, 0),
     order: single ? index.columns.filter((it) => !isSingle(rangeOn(uses, it)?.ranges)) : [],
     most: index.unique && !nulls && pinned >= index.columns.length ? combinations : undefined,
     count: (session, most) => countEntries(session, entries(), most),
@@ -170,6 +174,7 @@ export function memberWay(table: Table, term: Term, terms: Terms): Way | undefin
   return {
     uses,
     order: [pk],
+    values: from.params.length,
     count: (session, most) => countEntries(session, [read], most),
     search: () => ({
       exact: true,
@@ -180,29 +185,42 @@ export function memberWay(table: Table, term: Term, terms: Terms): Way | undefin
   };
 }
 
-/** An `Or` is the union of the rarest way of each branch. The ranges around it narrow each. */
-function choiceWay(table: Table, term: Term & { kind: "choice" }, terms: Terms): Way | undefined {
+/** A walk asks for it at each stretch, and it may have thousands of branches. */
+const choices = new WeakMap<ChoiceTerm, Way | undefined>();
+
+function choiceWay(table: Table, term: ChoiceTerm): Way | undefined {
+  if (!choices.has(term)) choices.set(term, unionWay(table, term));
+  return choices.get(term);
+}
+
+/** An `Or` is the union of the rarest way of each branch. */
+function unionWay(table: Table, term: ChoiceTerm): Way | undefined {
   const branches: { readonly own: Terms; ways: readonly Way[] }[] = [];
+  let [values, most] = [0, 0];
   for (const branch of term.branches) {
-    let all = branch;
-    for (const it of terms) if (it.kind === "range") all = narrow(all, it.column, it.ranges);
+    const all = term.around.reduce((terms, it) => narrow(terms, it.column, it.ranges), branch);
     const own = all.filter((it) => it.kind !== "range" || rangeOn(branch, it.column));
     const ways = waysFor(table, all).filter(({ uses }) => uses.some((it) => own.includes(it)));
-    if (!ways.length) return undefined;
+    values += Math.max(...ways.map((way) => way.values));
+    most += Math.min(...ways.map((way) => way.most ?? Infinity));
+    if (!ways.length || values > MOST_VALUES) return undefined;
     branches.push({ own, ways });
   }
   return {
     uses: [term],
     order: [],
-    count(session, most) {
+    values,
+    most,
+    count(session, cap) {
+      if (most < Infinity) return Math.min(most, cap);
       let found = 0;
       for (const branch of branches) {
-        const [rarest, entries] =
-          found < most ? rarestBelow(session, branch.ways, most - found) : [];
-        if (!rarest) return most;
+        const [rarest, entries] = rarestBelow(session, branch.ways, cap - found);
+        if (!rarest) return cap;
         branch.ways = [rarest];
-        found += entries as number;
+        found += entries;
       }
+      most = found;
       return found;
     },
     search(session) {

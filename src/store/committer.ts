@@ -37,6 +37,8 @@ export class Committer {
   onCommit: ((after: number, last: number) => void) | undefined;
   /** Throws while the store is a replica that does not lead. */
   checkLead: (() => void) | undefined;
+  /** The last bulk write to begin that is sure to end. A generator's rows may not. */
+  finishing: Promise<unknown> | undefined;
   readonly sweeper: Sweeper | undefined;
   readonly #pool: Pool;
   readonly #recorder: Recorder;
@@ -60,7 +62,13 @@ export class Committer {
 
   /** Runs a job in its turn, and resolves once it is committed. */
   submit<T>(job: Job<T>): Promise<T> {
-    if ("steps" in job) return this.#exclusively((since) => this.#alone(job, since));
+    if ("steps" in job) {
+      return this.#exclusively((since) => {
+        const result = this.#alone(job, since);
+        if (job.repeatable) this.finishing = result.catch(() => {});
+        return result;
+      });
+    }
     return new Promise((resolve, reject) => {
       const queued = { job, resolve: resolve as Queued["resolve"], reject };
       const now = performance.now();
@@ -111,10 +119,10 @@ export class Committer {
     await this.#exclusively(async (since) => {
       pool.checkFile();
       await retryWhileBusy(since + pool.options.timeout, () =>
-        thread.awaiting(pool.runAside(thread, ["VACUUM"])),
+        pool.writerGate.excuse(thread.awaiting(pool.runAside(thread, ["VACUUM"]))),
       );
       // The file shrinks when the WAL is copied into it.
-      await this.#checkpoints.truncate();
+      await pool.writerGate.excuse(this.#checkpoints.truncate());
     }).finally(() => thread.end());
   }
 
@@ -211,7 +219,9 @@ export class Committer {
       if (!replicated) this.checkLead?.();
       const unit = await this.#inTurn(since, this.#open);
       const result =
-        "steps" in job ? await this.#pacing.run(job.steps(unit.session)) : job.run(unit.session);
+        "steps" in job
+          ? await this.#pool.writerGate.excuse(this.#pacing.run(job.steps(unit.session)))
+          : job.run(unit.session);
       this.commit(unit, NO_LABELS, replicated);
       return result;
     } catch (error) {
@@ -234,10 +244,12 @@ export class Committer {
 
   /** Runs what needs the file's lock, again and again while another process has it. */
   async #inTurn<T>(since: number, attempt: (session: Session) => T): Promise<T> {
+    const { writerGate, options } = this.#pool;
     const checkpoint = this.#checkpoints.beforeWrite();
-    if (checkpoint) await checkpoint;
+    if (checkpoint) await writerGate.excuse(checkpoint);
     const pause = this.#pacing.beforeLock();
     if (pause) await pause;
-    return retryWhileBusy(since + this.#pool.options.timeout, () => attempt(this.#pool.writer));
+    const deadline = Math.max(since, writerGate.workedAt) + options.timeout;
+    return retryWhileBusy(deadline, () => attempt(this.#pool.writer));
   }
 }

@@ -8,6 +8,8 @@ import type { Committer } from "./committer.js";
 /** The positions after which, and up to which, a commit's changes lie. */
 type Span = readonly [after: number, last: number];
 
+const LOOP_MS = 5000;
+
 /** Knows the work that has begun on a store, and lets it finish, for as long as `timeout`, at the close. */
 export class Lifetime {
   /** The controllers, mirrors and replicas that have yet to begin their stop. */
@@ -17,6 +19,7 @@ export class Lifetime {
   readonly #begun = new Gate(Infinity, 0, closedError);
   /** How much work is under way whose writes cannot be told from anyone else's. */
   #unmarked = 0;
+  readonly #loops = new Set<() => void>();
   #admittedUnmarked = false;
   #closing = false;
   #closed = Promise.resolve();
@@ -47,6 +50,14 @@ export class Lifetime {
     };
   }
 
+  /** As `hold`, for the body of a loop. It may be waiting for the close itself, so it has less time. */
+  holdLoop(): () => void {
+    const release = this.hold(true);
+    const end = (): void => void (this.#loops.delete(end) && release());
+    this.#loops.add(end);
+    return end;
+  }
+
   close(): Promise<void> {
     if (!this.#closing) {
       this.#closing = true;
@@ -70,10 +81,18 @@ export class Lifetime {
     const deadline = new Promise((resolve) => {
       timer = setTimeout(resolve, timeout);
     });
+    // A body is given up at its second sighting.
+    let seen = [...this.#loops];
+    const loopTimer = setInterval(() => {
+      for (const end of seen) end();
+      seen = [...this.#loops];
+    }, LOOP_MS);
     try {
       await Promise.race([this.#drain(), deadline]);
+      await this.committer.finishing;
     } finally {
       clearTimeout(timer);
+      clearInterval(loopTimer);
       this.#over = true;
       const late = new ClosedError(
         `The store closed with events that this watch had not handled within ${timeout} ms. ` +

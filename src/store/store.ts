@@ -145,7 +145,7 @@ export class OpenStore extends Writes<true> implements Store {
     return new Changes<M, D>(
       (handler) => this.watch(models, handler, options).end,
       options?.signal,
-      () => this.#lifetime.hold(true),
+      () => this.#lifetime.holdLoop(),
     );
   }
 

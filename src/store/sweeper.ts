@@ -1,6 +1,6 @@
 import { clearInterval, setInterval } from "node:timers";
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { BusyError } from "../errors.js";
+import { StorageError } from "../errors.js";
 import type { Feed } from "../journal/feed.js";
 import type { Retention } from "../journal/retention.js";
 import type { Checkpoints } from "../pool/checkpoints.js";
@@ -60,26 +60,29 @@ export class Sweeper {
     try {
       for (let more = this.#isDue(); more && !this.#stopped; ) {
         await writerGate.enter();
-        try {
-          const until = performance.now() + turn;
-          do {
-            await this.checkpoints.beforeWrite();
-            more = this.#step();
-            if (more) await nextTurn();
-          } while (more && performance.now() < until);
-        } catch (error) {
-          if (!isFull(error) || !(await this.makeRoom())) throw error;
-          more = false;
-        } finally {
-          writerGate.leave();
-        }
+        more = await writerGate.excuse(this.#stepFor(turn)).finally(() => writerGate.leave());
       }
       this.#failing = false;
     } catch (error) {
-      // A lock that is taken is no fault, and the next tick tries again.
-      if (error instanceof BusyError || this.#stopped || this.#failing) return;
+      // A lock that is taken, or a migration by another process, is no fault. The next tick tries again.
+      if (!(error instanceof StorageError) || this.#stopped || this.#failing) return;
       this.#failing = true;
-      if (isFull(error)) this.feed.report(error);
+      this.feed.report(error);
+    }
+  }
+
+  async #stepFor(turn: number): Promise<boolean> {
+    const until = performance.now() + turn;
+    try {
+      do {
+        await this.checkpoints.beforeWrite();
+        if (!this.#step()) return false;
+        await nextTurn();
+      } while (performance.now() < until);
+      return true;
+    } catch (error) {
+      if (isFull(error) && (await this.makeRoom())) return false;
+      throw error;
     }
   }
 

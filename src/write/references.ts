@@ -71,6 +71,8 @@ function* findBroken(session: Session, table: Table, after: number): Steps<Broke
     yield;
   }
   // The user's own tables have no journal, and nor has a model that is newer than this store.
+  const deletes = `SELECT 1 FROM _changes WHERE id > ? AND action = '${CODES.deleted}'`;
+  if (!session.row(deletes, [after])) return undefined;
   const known = JSON.stringify(table.relations.shapes.map(({ name }) => name));
   return session.row(
     'SELECT _fault."table", _fault.parent FROM sqlite_schema AS _own, ' +

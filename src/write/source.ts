@@ -1,6 +1,6 @@
 // The rows of a bulk write, from wherever the caller has them.
 import { setImmediate as nextTurn } from "node:timers/promises";
-import { isSet } from "node:util/types";
+import { isMapIterator, isSet, isSetIterator } from "node:util/types";
 import { show } from "../arguments.js";
 import { ValidationError } from "../errors.js";
 import type { Shape } from "../model/shape.js";
@@ -20,7 +20,7 @@ export function overRows<T>(
   write: (session: Session, rows: Iterable<Values>) => Steps<T>,
 ): BulkJob<T> | LaterJob<T> {
   // The caller may reuse a collection as soon as the call returns.
-  const members = Array.isArray(rows) || isSet(rows) ? [...rows] : undefined;
+  const members = isCollection(rows) ? [...rows] : undefined;
   if (typeof rows === "object" && rows !== null && Symbol.iterator in rows) {
     const source = members ?? (rows as Iterable<unknown>);
     return { repeatable: !!members, steps: (session) => write(session, encodeRows(shape, source)) };
@@ -39,6 +39,15 @@ export function overRows<T>(
         ),
     };
   };
+}
+
+/** Rows that are all in memory, or an iterator over such. */
+function isCollection(rows: unknown): rows is Iterable<unknown> {
+  const tag = (rows as { [Symbol.toStringTag]?: unknown } | null | undefined)?.[Symbol.toStringTag];
+  return (
+    [Array.isArray, isSet, isSetIterator, isMapIterator].some((is) => is(rows)) ||
+    tag === "Array Iterator"
+  );
 }
 
 async function drain(
