@@ -8,8 +8,6 @@ import { Member } from "./member.js";
 import { type NatsConnection, Stream } from "./stream.js";
 import type { Replica, ReplicaOptions } from "./types.js";
 
-/** How long a request to NATS may take: a share of the lease, within bounds. */
-const REQUEST_MS = { least: 500, most: 5000 };
 const RETRY_MS = 200;
 
 /** For each store, the signal of its last replica. */
@@ -49,8 +47,7 @@ export function replicate(db: Store, connection: NatsConnection, given: ReplicaO
   }
 
   const service = new Service(db, options, true);
-  const timeout = Math.min(Math.max(lease / 6, REQUEST_MS.least), REQUEST_MS.most);
-  const stream = new Stream(connection, name, copies, Math.ceil(timeout));
+  const stream = new Stream(connection, name, copies, lease);
   const member = new Member(stream, new Local(store), lease, lead, service);
   replicated.set(db, service.signal);
   store.committer.checkLead = () => {

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import {
   AckPolicy,
   type Consumer,
@@ -30,24 +31,29 @@ const HEADER_BYTES = 1024;
 const STREAM_NOT_FOUND = 10_059;
 const WRONG_SEQUENCE = [10_071, 10_164];
 const IDLE_CONSUMER_NS = 30e9;
+/** How long a request may take: a share of the lease, within bounds. */
+const REQUEST_MS = { least: 500, most: 5000 };
+const DELETION_MS = 1000;
 
 function codeOf(error: unknown): number {
   return Number((error as { code?: unknown } | undefined)?.code);
 }
 
-/** The calls to JetStream. Each ends with `timeout`, or with its signal. */
+/** The calls to JetStream. Each ends with a timeout, or with its signal. */
 export class Stream {
   readonly #client: JetStreamClient;
   #manager: JetStreamManager | undefined;
   #subject: string;
   #largest = Infinity;
+  #existed = false;
 
   constructor(
     readonly connection: NatsConnection,
     readonly name: string,
     private readonly copies: number,
-    timeout: number,
+    private readonly lease: number,
   ) {
+    const timeout = Math.ceil(Math.min(Math.max(lease / 6, REQUEST_MS.least), REQUEST_MS.most));
     this.#client = jetstream(connection, { timeout });
     this.#subject = `modelwatch.${name}`;
   }
@@ -65,6 +71,7 @@ export class Stream {
       },
     );
     if (!info) return undefined;
+    this.#existed = true;
     const { subjects = [], retention, max_msg_size } = info.config;
     if (retention !== RetentionPolicy.Limits || !subjects[0]) {
       throw stopping(
@@ -80,7 +87,12 @@ export class Stream {
     return { first, last, bytes, whole: messages === last - first + 1 };
   }
 
+  /**
+   * A server that is still deleting a stream takes the files of a new one of that name too, and then
+   * acknowledges messages that nobody can read. So it is given time to finish.
+   */
   async create(signal: AbortSignal): Promise<void> {
+    if (this.#existed) await sleep(Math.min(this.lease / 4, DELETION_MS), undefined, { signal });
     await this.#manage(signal, ({ streams }) =>
       streams.add({
         name: this.name,
@@ -105,9 +117,12 @@ export class Stream {
     const extent = await this.extent(signal);
     if (!extent || extent.first > extent.last) return [extent, undefined];
     const last = await this.read(extent.last, signal);
-    // A leader may have trimmed it meanwhile.
-    if (!last && (await this.extent(signal))?.last !== extent.last) return this.end(signal);
-    return [extent, last];
+    if (last) return [extent, last];
+    // It may have been trimmed or purged meanwhile.
+    const now = await this.extent(signal);
+    if (now?.last !== extent.last || now.first !== extent.first) return this.end(signal);
+    if (now.whole) throw new Error("its server cannot read it. If that lasts, delete the stream.");
+    return [now, undefined];
   }
 
   /** Adds a message only if the stream ends at `after`, and says whether it did. */
