@@ -72,6 +72,9 @@ export class Stream {
     );
     if (!info) return undefined;
     this.#existed = true;
+    // While a cluster elects the stream's leader, any copy answers, however far behind it is.
+    if (info.config.num_replicas > 1 && info.cluster && !info.cluster.leader)
+      throw new Error("its servers are electing a leader.");
     const { subjects = [], retention, max_msg_size } = info.config;
     if (retention !== RetentionPolicy.Limits || !subjects[0]) {
       throw stopping(

@@ -16,8 +16,8 @@ export class Tail {
   #consumer: Consumer | undefined;
   #fetch: ConsumerMessages | undefined;
   #fetching = false;
-  /** Whether the consumer has yet to send anything. */
-  #fresh = false;
+  /** How many messages have come from the consumer. */
+  #delivered = 0;
   #received: JsMsg[] = [];
 
   constructor(
@@ -32,7 +32,7 @@ export class Tail {
   async take(patience: number): Promise<Message[]> {
     if (!this.#consumer && !this.#received.length) {
       this.#consumer = await this.stream.consumer(this.next, this.signal);
-      this.#fresh = true;
+      this.#delivered = 0;
     }
     this.#refill();
     if (!this.#received.length && !this.signal.aborted) await this.#bell.wait(patience);
@@ -76,20 +76,23 @@ export class Tail {
     this.#fetch = fetch;
     for await (const message of fetch) {
       if (consumer !== this.#consumer) return;
-      // It may have been lost on the way, so a new consumer is asked before a gap is believed.
-      if (message.seq !== this.next && !this.#fresh) this.reset();
-      else this.#accept(message);
+      this.#accept(message);
       this.#bell.ring();
     }
   }
 
   #accept(message: JsMsg): void {
     const { pending, deliverySequence } = message.info;
-    if (this.#fresh && deliverySequence !== 1) {
+    // A message may have been lost on the way, so only a new consumer is believed about a gap.
+    if (
+      deliverySequence !== ++this.#delivered ||
+      (message.seq > this.next && this.#delivered > 1)
+    ) {
       this.reset();
       return;
     }
-    this.#fresh = false;
+    // A consumer begins no later than where its server's copy ends, and that copy may be behind.
+    if (message.seq < this.next) return;
     this.next = message.seq + 1;
     this.pending = pending;
     this.heardAt = performance.now();
