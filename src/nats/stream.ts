@@ -135,6 +135,7 @@ export class Stream {
     body: Buffer | undefined,
     signal: AbortSignal,
   ): Promise<boolean> {
+    signal.throwIfAborted();
     const expect = { lastSequence: after, streamName: this.name };
     try {
       await abortable(
