@@ -93,6 +93,8 @@ async function caughtUp(member: Member, signal: AbortSignal): Promise<void> {
           ? run.terms.has(last.term) && run.sequence >= last.sequence
           : run.sequence === extent.last;
         if (passed && member.local.standing) return;
+        // The run has gone by without meeting that end, as when the stream was purged just then.
+        if (run.sequence > extent.last) break;
         await member.progress.wait();
       }
     }
