@@ -79,19 +79,22 @@ export function decode(sequence: number, data: Uint8Array): Message {
         `this release's ${FORMAT}. Upgrade modelwatch to follow it.`,
     );
   }
-  if (end < 0 || !isHeader(header))
+  if (end < 0 || !isHeader(header, sequence))
     throw malformed(`number ${sequence} is not one of modelwatch's`);
   return { ...header, sequence, body: bytes.subarray(end + 1) };
 }
 
-function isHeader(header: unknown): header is Header {
+function isHeader(header: unknown, sequence: number): header is Header {
   if (!isObject(header) || header.format !== FORMAT) return false;
   const { type, history, term, base } = header;
-  const counts = isObject(base) ? [base.sequence, base.bytes, base.rows] : [];
+  const isBase =
+    isObject(base) &&
+    [base.sequence, base.bytes, base.rows].every(Number.isSafeInteger) &&
+    Number(base.sequence) <= sequence;
   return (
     TYPES.includes(type as Header["type"]) &&
     [history, term].every((id) => typeof id === "string" && /^[\w-]{1,64}$/.test(id)) &&
-    (base === undefined || (counts.length > 0 && counts.every(Number.isSafeInteger)))
+    (base === undefined || isBase)
   );
 }
 
