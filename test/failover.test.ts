@@ -1,0 +1,315 @@
+// Who leads, and what the replicas do when NATS or the way to it fails.
+import { cpSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { ClosedError, NotLeaderError } from "modelwatch";
+import { describe, expect } from "vitest";
+import { Item, ids, items, latch, record, replicate, table } from "./support/harness.js";
+import { soon, until } from "./support/nats.js";
+import { confirm, expectLevel, leads, SHORT, scenes } from "./support/replicas.js";
+
+const test = scenes("failover");
+const short = { lease: SHORT };
+const put = (node, id, note = null) => confirm(node, (db) => db.upsert(Item, { id, note }));
+const held = ({ db }) => ids(table(db, Item));
+const isPending = (promise) => Promise.race([promise.then(() => false), sleep(100, true)]);
+
+describe("the lead", () => {
+  test("goes to one of the candidates that start together", async (scene) => {
+    const nodes = await Promise.all([1, 2, 3, 4].map(() => scene.store()));
+    await Promise.all(nodes.map((it) => it.stand().replica.caughtUp()));
+    const leaders = nodes.filter((it) => it.signals.length);
+    expect(leaders.map((it) => it.replica.role)).toEqual(["leader"]);
+    await put(leaders[0], 1);
+    await expectLevel(leaders[0], ...nodes);
+  });
+
+  test("stays with an idle leader, whose heartbeats keep the lease", async (scene) => {
+    const [a, b] = [await scene.leader({ lease: 3000 }), await scene.candidate({ lease: 3000 })];
+    await until(async () => (await scene.messages()).filter((it) => it.type === "beat").length > 7);
+    expect([a.signals.map((it) => it.aborted), b.signals]).toEqual([[false], []]);
+  });
+
+  test("ends for a leader that is cut off before another's begins, and its last writes are undone", async (scene) => {
+    const a = await scene.leader(short);
+    await put(a, 1);
+    const [b, check] = [await scene.store(), replicate(a.db, Item)];
+    const roles = [];
+    await b.stand({ lease: 2 * SHORT, lead: () => roles.push(a.replica.role) }).replica.caughtUp();
+    await leads(a);
+    const events = record(a.db, Item);
+    a.proxy.cut();
+    await a.db.insert(Item, { id: 2 });
+    expect(a.replica.lag).toBe(1);
+    await expect(a.replica.caughtUp()).rejects.toThrow(NotLeaderError);
+    expect([a.signals.at(-1).aborted, held(a)]).toEqual([true, [1, 2]]);
+    await leads(b);
+    a.proxy.mend();
+    await expectLevel(b, a);
+    await check();
+    expect([roles[0], await events.summary()]).toEqual(["follower", ["created 2", "deleted 2"]]);
+    expect(a.errors.some((it) => it instanceof NotLeaderError)).toBe(true);
+  });
+
+  test("takes with it the writes that were open or queued", async (scene) => {
+    const a = await scene.leader(short);
+    const [entered, hold] = [latch(), latch()];
+    const open = a.db.transaction(async (tx) => {
+      await tx.insert(Item, { id: 1 });
+      entered.release();
+      await hold;
+    });
+    await entered;
+    const outcomes = Promise.allSettled([open, a.db.insert(Item, { id: 2 })]);
+    a.proxy.cut();
+    await until(() => a.signals.at(-1).aborted);
+    a.proxy.mend();
+    // Long enough for it to lead again, if it did not wait for the transaction.
+    await sleep(2 * SHORT);
+    hold.release();
+    for (const { reason } of await outcomes) expect(reason).toBeInstanceOf(NotLeaderError);
+    await put(a, 3);
+    expect(held(a)).toEqual([3]);
+  });
+
+  for (const [how, fail] of Object.entries({
+    throws(error) {
+      throw error;
+    },
+    rejects: (error) => Promise.reject(error),
+  })) {
+    test(`passes on where the callback ${how}`, async (scene) => {
+      const [first, error] = [await scene.leader(), new Error("no cluster")];
+      const failing = (await scene.store()).stand({ lead: () => fail(error) });
+      await failing.replica.caughtUp();
+      await first.replica.stop();
+      await until(() => failing.errors.length);
+      await scene.leader();
+      expect([failing.errors, failing.replica.role]).toEqual([[error], "follower"]);
+    });
+  }
+
+  test("is fenced: a deposed leader's late messages are refused, however many were due", async (scene) => {
+    // This leader's own lease never ends, so only the stream can stop it.
+    const a = await scene.leader({ lease: 3_600_000 });
+    a.proxy.hold("up");
+    await a.db.insert(Item, { id: 1, note: "x".repeat(1_000_000) });
+    const outcome = a.replica.caughtUp().catch((error) => error);
+    const b = await scene.leader(short);
+    await put(b, 2);
+    a.proxy.mend();
+    expect(await outcome).toBeInstanceOf(NotLeaderError);
+    await expectLevel(b, a);
+    expect(held(a)).toEqual([2]);
+    expect((await scene.messages()).filter((it) => it.body.includes("xxx"))).toEqual([]);
+  });
+
+  test("is taken over without the half transaction that a leader left", async (scene) => {
+    const a = await scene.leader({ lease: 3_600_000 });
+    const follower = await scene.follower();
+    const events = record(follower.db, Item);
+    let sent = 0;
+    a.proxy.onData = (way, data) => {
+      if (way === "up") sent += data.length;
+      if (sent > 400_000) a.proxy.hold("up");
+    };
+    await a.db.insertMany(
+      Item,
+      items(1000).map((it) => ({ ...it, note: "x".repeat(1000) })),
+    );
+    await until(async () => (await scene.messages()).some((it) => it.type === "changes"));
+    const b = await scene.leader(short);
+    await put(b, 0);
+    await expectLevel(b, follower, await scene.follower());
+    expect(await events.summary()).toEqual(["created 0"]);
+    a.proxy.onData = undefined;
+  });
+});
+
+describe("the connection", () => {
+  test("a message whose acknowledgement was lost is stored once, and the lead goes on", async (scene) => {
+    const a = await scene.leader({ lease: 9000 });
+    a.proxy.onData = (way, data) => way === "up" && data.includes("once") && a.proxy.hold("down");
+    await a.db.insert(Item, { note: "once" });
+    const stored = async () => (await scene.messages()).filter((it) => it.body.includes("once"));
+    await until(async () => (await stored()).length);
+    a.proxy.onData = undefined;
+    a.proxy.cut();
+    a.proxy.mend();
+    await a.replica.caughtUp();
+    expect([(await stored()).length, a.signals.length]).toEqual([1, 1]);
+  });
+
+  test("a follower reads on without NATS, and catches up on messages lost on the way", async (scene) => {
+    const [a, b] = [await scene.leader(), await scene.follower(short)];
+    await put(a, 1);
+    await b.replica.caughtUp();
+    const events = record(b.db, Item);
+    b.proxy.hold("down");
+    for (const note of ["a", "b"]) await put(a, 1, note);
+    b.proxy.cut();
+    const level = b.replica.caughtUp();
+    expect([await isPending(level), b.db.get(Item, 1).note]).toEqual([true, null]);
+    b.proxy.mend();
+    await put(a, 1, "c");
+    await level;
+    await expectLevel(a, b);
+    expect((await events.all()).map((it) => it.updated.note)).toEqual(["a", "b", "c"]);
+  });
+
+  test("a consumer that has gone is made again", async (scene) => {
+    const [a, b] = [await scene.leader(), await scene.follower(short)];
+    const { consumers } = scene.nats.manager;
+    await soon(async () => {
+      const [{ name }] = await consumers.list(scene.stream).next();
+      await consumers.delete(scene.stream, name);
+    });
+    await put(a, 1);
+    await expectLevel(a, b);
+  });
+
+  test("a stop does not wait for NATS, and rejects those who do", async (scene) => {
+    const [a, b] = [await scene.leader(short), await scene.follower()];
+    await leads(a);
+    for (const { proxy } of [a, b]) proxy.cut();
+    await a.db.insert(Item, {});
+    const outcomes = Promise.allSettled([a, b].map((it) => it.replica.caughtUp()));
+    await Promise.all([a.db.close(), b.db.close()]);
+    expect((await outcomes).map((it) => it.reason)).toEqual([
+      expect.any(NotLeaderError),
+      expect.any(ClosedError),
+    ]);
+  });
+});
+
+describe("the server", () => {
+  test("a restart costs neither the lead nor a write", async (scene) => {
+    const server = await scene.ownServer();
+    const [a, b] = [await scene.leader(), await scene.follower(short)];
+    await put(a, 1);
+    await server.kill();
+    await a.db.insert(Item, { id: 2 });
+    await server.start();
+    await expectLevel(a, b);
+    expect([held(b), a.signals.length]).toEqual([[1, 2], 1]);
+  });
+
+  test("a tail that it lost is made up for by the leader", async (scene) => {
+    const server = await scene.ownServer();
+    const [a, b] = [await scene.leader(), await scene.follower(short)];
+    const earlier = join(server.folder, "../earlier");
+    await put(a, 1);
+    cpSync(server.folder, earlier, { recursive: true });
+    for (const id of [2, 3, 4]) await put(a, id);
+    await server.kill();
+    rmSync(server.folder, { recursive: true });
+    cpSync(earlier, server.folder, { recursive: true });
+    await server.start();
+    await put(a, 5);
+    await expectLevel(a, b, await scene.follower());
+    expect(held(b)).toEqual([1, 2, 3, 4, 5]);
+  });
+
+  test("a full stream keeps its snapshot, and the leader goes on once there is room", async (scene) => {
+    const a = await scene.leader();
+    await put(a, 1);
+    await scene.streams.update(scene.stream, { max_bytes: 20_000 });
+    for (const id of [2, 3]) await a.db.insert(Item, { id, note: "x".repeat(15_000) });
+    await until(() => a.errors.length);
+    expect(a.errors[0].message).toMatch(/maximum bytes/);
+    const b = await scene.follower();
+    expect(held(b)).toContain(1);
+    await scene.streams.update(scene.stream, { max_bytes: -1 });
+    await expectLevel(a, b);
+  });
+});
+
+describe("a lost stream", () => {
+  const losses = {
+    purged: ({ streams, stream }) => streams.purge(stream),
+    deleted: ({ streams, stream }) => streams.delete(stream),
+  };
+  for (const [how, lose] of Object.entries(losses)) {
+    test(`that was ${how} under a busy leader is seeded again in the same history`, async (scene) => {
+      const [a, b] = [await scene.leader(), await scene.follower(short)];
+      const [{ history }] = await scene.messages();
+      const check = replicate(b.db, Item);
+      let busy = true;
+      const writing = (async () => {
+        while (busy) await a.db.insert(Item, {}).then(() => sleep(2));
+      })();
+      for (let round = 0; round < 2; round++) {
+        await lose(scene);
+        await soon(async () => {
+          const found = await scene.messages();
+          expect(found.find((it) => it.type === "snapshot")).toMatchObject({ history });
+        });
+      }
+      busy = false;
+      await writing;
+      await expectLevel(a, b, await scene.follower());
+      await check();
+      expect(a.signals.length).toBe(1);
+    });
+
+    test(`that was ${how} with no leader is seeded by a candidate that has the rows`, async (scene) => {
+      const [a, b] = [await scene.leader(), await scene.follower(short)];
+      const [{ history }] = await scene.messages();
+      await put(a, 1);
+      await b.replica.caughtUp();
+      await a.replica.stop();
+      await lose(scene);
+      await b.replica.stop();
+      await put(b.stand(short), 2);
+      expect(held(await scene.follower())).toEqual([1, 2]);
+      expect((await scene.messages()).at(-1).history).toBe(history);
+    });
+
+    test(`is not read on across the gap by a follower that was away while it was ${how}`, async (scene) => {
+      const [a, b] = [await scene.leader(), await scene.follower(short)];
+      await put(a, 1);
+      await b.replica.caughtUp();
+      const states = [];
+      b.db.on("commit", () => states.push(held(b).slice(0, 2)));
+      b.proxy.cut();
+      await put(a, 2);
+      await lose(scene);
+      // A stream that was made again now reaches past the follower's place.
+      for (let id = 3; id < 12; id++) await put(a, id);
+      b.proxy.mend();
+      await expectLevel(a, b);
+      expect(new Set(states.map(String))).toEqual(new Set(["1,2"]));
+    });
+  }
+
+  test("does not leave a follower's caughtUp() waiting for a place that it has passed", async (scene) => {
+    const [a, b] = [await scene.leader(), await scene.follower()];
+    await put(a, 1);
+    await b.replica.caughtUp();
+    b.proxy.hold("down");
+    for (const id of [2, 3, 4, 5]) await put(a, id);
+    await scene.streams.purge(scene.stream);
+    // The answer about the empty stream reaches it among the messages on both sides of the purge.
+    const answered = latch();
+    b.proxy.onData = (way, data) => data.includes("stream_info") && answered.release(way);
+    const level = b.replica.caughtUp();
+    await answered;
+    for (const id of [6, 7]) await put(a, id);
+    b.proxy.mend();
+    await level;
+    await expectLevel(a, b);
+  });
+
+  test("whose server has lost its files is reported, and not taken for an empty one", async (scene) => {
+    const server = await scene.ownServer();
+    const a = await scene.leader();
+    await put(a, 1);
+    await a.replica.stop();
+    await server.kill("SIGTERM");
+    await server.start();
+    rmSync(join(server.folder, "jetstream/$G/streams", scene.stream), { recursive: true });
+    const b = (await scene.store()).stand(short);
+    await until(() => b.errors.some((it) => /cannot read it.*delete the stream/.test(it.message)));
+    expect(b.signals).toEqual([]);
+  });
+});
