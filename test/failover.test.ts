@@ -126,6 +126,36 @@ describe("the lead", () => {
   });
 });
 
+describe("a first leader that goes before its snapshot is whole", () => {
+  async function interrupted(scene, rows) {
+    const a = await scene.store();
+    await a.db.insertMany(Item, rows);
+    a.proxy.onData = (_, data) => data.includes('"snapshot"') && a.proxy.hold("up");
+    a.stand(short);
+    await until(() => a.signals[0]?.aborted);
+    a.proxy.cut();
+    await a.replica.stop();
+    a.proxy.onData = undefined;
+    a.proxy.mend();
+    return [a, (await scene.store()).stand(short)];
+  }
+
+  test("keeps the rows that it brought, since an empty candidate waits for it", async (scene) => {
+    const [a, b] = await interrupted(scene, items(3));
+    await until(() => b.signals.length || b.errors.some((it) => /has the rows/.test(it.message)));
+    await put(a.stand(short), 4);
+    await b.replica.caughtUp();
+    expect(held(b)).toEqual([1, 2, 3, 4]);
+  });
+
+  test("is replaced, where it brought none", async (scene) => {
+    const [a, b] = await interrupted(scene, []);
+    await put(b, 1);
+    await a.follow().replica.caughtUp();
+    expect(held(a)).toEqual([1]);
+  });
+});
+
 describe("the connection", () => {
   test("a message whose acknowledgement was lost is stored once, and the lead goes on", async (scene) => {
     const a = await scene.leader({ lease: 9000 });

@@ -174,10 +174,12 @@ export class Member implements Surroundings {
     const own = local.history;
     const history = last?.history ?? own ?? randomUUID();
     const holds = own === history;
-    const unborn = last ? last.unborn : !holds;
+    // Rows that a first leader brought are in its file alone, so an empty store must not replace it.
+    const unborn = last ? last.unborn : !holds && !local.hasRows;
+    const may = holds || unborn || !last;
     const leases = extent.last ? (holds ? 1.5 : 2) : Number(holds);
     const wait = this.#heard.at + leases * lease - performance.now();
-    if (this.lead && wait <= 0 && (holds || unborn) && performance.now() >= this.#abstainsUntil) {
+    if (this.lead && wait <= 0 && may && performance.now() >= this.#abstainsUntil) {
       await local.join(history);
       return { name: "claiming", footing: { history, sequence: extent.last, unborn } };
     }

@@ -27,7 +27,7 @@ export interface Header {
   readonly last?: boolean;
   /** At a snapshot's end: it holds something that the changes before it do not lead to. */
   readonly breaks?: boolean;
-  /** The history has never had a whole snapshot, so nothing of it has been confirmed. */
+  /** The history began with no rows and has never had a whole snapshot, so it has nothing to lose. */
   readonly unborn?: boolean;
 }
 
