@@ -330,6 +330,24 @@ describe("a lost stream", () => {
     await expectLevel(a, b);
   });
 
+  test("does not hold up a store that was about to read its snapshot, under a busy leader", async (scene) => {
+    const [a, b] = [await scene.leader(), await scene.store()];
+    const asked = latch();
+    b.proxy.onData = (_, data) => {
+      if (!data.includes("CONSUMER.CREATE")) return;
+      b.proxy.onData = undefined;
+      b.proxy.hold("up");
+      asked.release();
+    };
+    await put(a, 0);
+    b.follow();
+    await asked;
+    await scene.streams.purge(scene.stream);
+    b.proxy.mend();
+    while (!b.db.count(Item)) await a.db.insert(Item, {}).then(() => sleep(20));
+    await expectLevel(a, b);
+  });
+
   test("whose server has lost its files is reported, and not taken for an empty one", async (scene) => {
     const server = await scene.ownServer();
     const a = await scene.leader();

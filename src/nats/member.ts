@@ -287,7 +287,8 @@ export class Member implements Surroundings {
         if (!extent || extent.last < end.sequence || extent.first > end.sequence) return LOOKING;
         tail.reset();
       }
-      for (const message of messages.filter(({ sequence }) => sequence <= end.sequence)) {
+      for (const message of messages) {
+        if (place?.sequence === end.sequence) break;
         const { type, sequence } = message;
         const fits = place
           ? continues(place, message)
