@@ -23,6 +23,7 @@ class Candidate {
     const settings = JSON.stringify({ ...this.settings, port: this.proxy.port, seed });
     this.child = spawn(process.execPath, [join(root, "test/support/chaos-replica.js"), settings]);
     this.exited = once(this.child, "close");
+    this.exited.then(([code, signal]) => this.hear(this, { note: `ended by ${signal ?? code}` }));
     this.child.stdin.on("error", () => {});
     this.child.stderr.on("data", (data) => this.hear(this, { violation: `${data}` }));
     createInterface(this.child.stdout).on("line", (line) => {
@@ -68,7 +69,7 @@ test.skipIf(lacksNats("replicas under random faults"))(
     let leader;
     let confirmations = 0;
     const hear = (from, message) => {
-      if (message.note) tell(`${from.name}: ${message.note}`);
+      if (!message.confirmed) tell(`${from.name}: ${message.note ?? message.violation}`);
       if (message.violation) violations.push(`${from.name}: ${message.violation}`);
       if (!message.confirmed) return;
       confirmed.add(message.confirmed);
