@@ -6,8 +6,12 @@ import { isFull } from "./translate.js";
 
 /** In pages. From here on the WAL is copied into the file, beside the writes. */
 const COPY_FROM = 1000;
-/** In pages. From here on writes wait until the WAL can begin again. */
-const RESTART_FROM = 4000;
+/**
+ * In pages. From here on writes wait until the WAL can begin again: at a moment when no copy is under
+ * way, which leaves the least to wait for, or else at the latest length.
+ */
+const RESTART_FROM = 3400;
+const RESTART_LATEST = 4400;
 const LOOK_EVERY_MS = 1;
 const RETRY_MS = 4;
 const FIRST_PATIENCE_MS = 100;
@@ -44,8 +48,8 @@ export class Checkpoints {
     this.#lookedAt = now;
     const [, pages, copied] = this.#checkpoint("NOOP");
     if (pages < RESTART_FROM) this.#failures = 0;
-    this.#overdue = pages >= RESTART_FROM * 2 ** this.#failures;
-    if (pages - copied >= COPY_FROM) void this.#copy(this.#overdue && pages > 2 * RESTART_FROM);
+    this.#overdue = pages >= (this.#copying ? RESTART_LATEST : RESTART_FROM) * 2 ** this.#failures;
+    if (pages - copied >= COPY_FROM) void this.#copy(this.#overdue && pages > 2 * RESTART_LATEST);
   }
 
   /** Gives the WAL's room back, as far as readers allow. */

@@ -124,24 +124,31 @@ function labelTest(nameColumn: string, term: LabelTerm): Clause {
 }
 
 /** Conditions that admit the ranges between them, with no value in two. Each is one search of an index. */
-export function alternatives(sql: string, { type, nullable }: Column, ranges: Ranges): Clause[] {
+export function alternatives(
+  sql: string,
+  { type, nullable, codec }: Column,
+  ranges: Ranges,
+): Clause[] {
   const nulls = hasNull(ranges);
   const spans = nulls ? intersect(ranges, NOT_NULL) : ranges;
   const parts = nulls && nullable ? [clause(`${sql} IS NULL`)] : [];
   const points: NonNullable<Stored>[] = [];
   for (const span of spans) {
     if (isPoint(span)) points.push(span[0].value as NonNullable<Stored>);
-    else parts.push(between(sql, span));
+    else parts.push(between(sql, span, LOWEST[codec.sqlType]));
   }
   if (points.length) parts.push(among(sql, points, type === "real"));
   return parts;
 }
 
-function between(sql: string, [from, to]: Span): Clause {
+/** SQLite takes IS NOT NULL for true of nearly every row, and would search no index for it. */
+const LOWEST = { TEXT: "''", INTEGER: "-9e999", REAL: "-9e999", BLOB: "x''" };
+
+function between(sql: string, [from, to]: Span, lowest: string): Clause {
   const bounds: Clause[] = [];
   if (from.value != null) bounds.push(clause(`${sql} ${from.above ? ">" : ">="} ?`, from.value));
   if (to.value != null) bounds.push(clause(`${sql} ${to.above ? "<=" : "<"} ?`, to.value));
-  return bounds.length ? combine(bounds, "AND") : clause(`${sql} IS NOT NULL`);
+  return bounds.length ? combine(bounds, "AND") : clause(`${sql} >= ${lowest}`);
 }
 
 /** One JSON parameter carries any number of values, in one prepared statement. */

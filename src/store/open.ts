@@ -121,6 +121,6 @@ const WRITER_SETUP = [
   // Checkpoints takes this over.
   "PRAGMA wal_autocheckpoint = 0",
   // A WAL that one large transaction has grown is cut back to this size.
-  `PRAGMA journal_size_limit = ${18 * 1024 * 1024}`,
+  `PRAGMA journal_size_limit = ${19 * 1024 * 1024}`,
   ...scratchDdl,
 ];

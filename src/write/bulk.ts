@@ -8,8 +8,8 @@ import { type Attempt, inAnyOrder } from "./references.js";
 import { insertRow, upsertRow } from "./rows.js";
 
 /** Few sizes, since each is a statement to prepare. */
-const CHUNK_ROWS = [256, 32, 8];
-const CHUNK_BYTES = 256 * 1024;
+const CHUNK_ROWS = [1024, 128, 16];
+const CHUNK_BYTES = 320 * 1024;
 const MOST_PARAMETERS = 32_766;
 
 /** Inserts many rows with each statement, since SQLite copies each page that a statement touches. */
