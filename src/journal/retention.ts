@@ -145,7 +145,7 @@ function bytesBetween(session: Session, after: number, last: number): number {
 /** The file keeps a running total, so that each entry is measured once, whoever wrote it. */
 function measureOn(session: Session, head: number): [measured: number, bytes: number] {
   const [from, bytes] = session.row("SELECT last, bytes FROM _measured") as [number, number];
-  const next = `SELECT id FROM _changes WHERE id > ? ORDER BY id LIMIT 1 OFFSET ${4 * STEP.entries}`;
+  const next = `SELECT id FROM _changes WHERE id > ? ORDER BY id LIMIT 1 OFFSET ${STEP.entries}`;
   const last = session.value<number | undefined>(next, [from]) ?? head;
   return [last, bytes + bytesBetween(session, from, last)];
 }

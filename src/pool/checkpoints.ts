@@ -12,6 +12,8 @@ const COPY_FROM = 1000;
  */
 const RESTART_FROM = 3400;
 const RESTART_LATEST = 4400;
+/** In pages. The commit that begins a longer WAL again would stall while it cuts the file back. */
+const CUT_FROM = 2 * RESTART_LATEST;
 const LOOK_EVERY_MS = 1;
 const RETRY_MS = 4;
 const FIRST_PATIENCE_MS = 100;
@@ -49,7 +51,7 @@ export class Checkpoints {
     const [, pages, copied] = this.#checkpoint("NOOP");
     if (pages < RESTART_FROM) this.#failures = 0;
     this.#overdue = pages >= (this.#copying ? RESTART_LATEST : RESTART_FROM) * 2 ** this.#failures;
-    if (pages - copied >= COPY_FROM) void this.#copy(this.#overdue && pages > 2 * RESTART_LATEST);
+    if (pages - copied >= COPY_FROM) void this.#copy(this.#overdue && pages > CUT_FROM);
   }
 
   /** Gives the WAL's room back, as far as readers allow. */
@@ -64,13 +66,14 @@ export class Checkpoints {
     this.#overdue = false;
     await this.settled();
     const deadline = performance.now() + Math.min(patience, this.pool.options.timeout / 4);
+    const long = this.#checkpoint("NOOP")[1] > CUT_FROM;
     for (;;) {
       // Waiting helps with readers, but not with a disk that has no room for the copy.
-      if (!(await thread.awaiting(this.#copy(mode === "TRUNCATE")))) break;
+      if (!(await thread.awaiting(this.#copy(long || mode === "TRUNCATE")))) break;
       const [, pages, copied] = this.#checkpoint("NOOP");
       // Another process has got there first, and is writing again.
       if (mode === "RESTART" && pages >= 0 && pages < COPY_FROM) return;
-      if (pages === copied && this.#checkpoint(mode)[0] === 0) return;
+      if (pages === copied && pages <= CUT_FROM && this.#checkpoint(mode)[0] === 0) return;
       if (performance.now() >= deadline) break;
       await sleep(RETRY_MS);
     }

@@ -40,7 +40,14 @@ export function combine(parts: readonly Clause[], operator: "AND" | "OR"): Claus
     parts.map((part) => part.sql),
     operator,
   );
-  return { sql: `(${sql})`, params: parts.flatMap((part) => part.params) };
+  return { sql: `(${sql})`, params: paramsOf(parts) };
+}
+
+/** `flatMap` takes several times as long. */
+export function paramsOf(parts: readonly Clause[]): Stored[] {
+  const all: Stored[] = [];
+  for (const { params } of parts) for (const param of params) all.push(param);
+  return all;
 }
 
 export function wrap(before: string, { sql, params }: Clause, after = ""): Clause {

@@ -136,7 +136,7 @@ export function rangesOf(term: Bound): Ranges {
       return [is.startsWith(">") ? [cut, TOP] : [above(null), cut]];
     }
     case "in":
-      return union(term.values.flatMap(only));
+      return union(term.values.map((value) => [below(value), above(value)]));
     case "startsWith":
       return [[below(term.text), below(pastPrefix(term.text))]];
     case "not":

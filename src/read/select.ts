@@ -79,8 +79,23 @@ function toOrder(shape: Shape, sort: readonly string[]): SortKey[] {
   return order;
 }
 
+/** The commonest read, one field held to one value, has the same statement for every value. */
+const byValue = new WeakMap<Table, Map<string, string>>();
+
 /** The one statement, from its FROM on, of a read that has no limit. */
-function unlimited(session: Session, { table, predicate, order, offset }: Selection): Clause {
+function unlimited(session: Session, selection: Selection): Clause {
+  const { table, predicate, order, offset } = selection;
+  if (predicate?.op !== "value" || predicate.is !== "=" || predicate.value === null || offset) {
+    return plan(session, selection);
+  }
+  let key = String(predicate.column.index);
+  for (const { column, descending } of order) key += `${descending ? "-" : "+"}${column.index}`;
+  const known = byValue.get(table) ?? new Map<string, string>();
+  if (!known.has(key)) byValue.set(table, known.set(key, plan(session, selection).sql));
+  return { sql: known.get(key) as string, params: [predicate.value] };
+}
+
+function plan(session: Session, { table, predicate, order, offset }: Selection): Clause {
   const terms = toTerms(table, predicate);
   const way = rarestOf(session, waysFor(table, terms));
   const { sql, params } = conditionBy(session, table, terms, way);

@@ -3,7 +3,15 @@
 import type { Column } from "../model/column.js";
 import type { Index } from "../model/shape.js";
 import type { Session } from "../pool/session.js";
-import { alternatives, type Clause, clause, combine, ROW, wrap } from "../predicate/compile.js";
+import {
+  alternatives,
+  type Clause,
+  clause,
+  combine,
+  paramsOf,
+  ROW,
+  wrap,
+} from "../predicate/compile.js";
 import { hasNull, isPoint, isSingle } from "../predicate/ranges.js";
 import type { Table } from "../schema/table.js";
 import { type ChoiceTerm, narrow, rangeOn, type Term, type Terms } from "./terms.js";
@@ -107,7 +115,7 @@ function byRowid(selects: readonly Clause[]): Clause {
   if (!selects.length) return clause("0");
   const joined = (some: readonly Clause[]): Clause => ({
     sql: some.map(({ sql }) => sql).join(" UNION ALL "),
-    params: some.flatMap(({ params }) => params),
+    params: paramsOf(some),
   });
   if (selects.length <= MOST_SELECTS) return wrap(`${ROW}._rowid_ IN (`, joined(selects), ")");
   const groups = Array.from({ length: Math.ceil(selects.length / MOST_SELECTS) }, (_, at) =>
@@ -119,22 +127,26 @@ function byRowid(selects: readonly Clause[]): Clause {
 /** Searches by the leading fields that are held to single values, and by the ranges of the next. */
 export function indexWay(table: Table, index: Index, terms: Terms): Way {
   const uses: Term[] = [];
-  let searches: Clause[][] = [[]];
+  const leading: Clause[] = [];
+  let last: Clause[] | undefined;
   let combinations = 1;
-  let pinned = 0;
   let nulls = false;
   for (const column of index.columns) {
     const term = rangeOn(terms, column);
     if (!term || (uses.length && combinations * term.ranges.length > MOST_COMBINATIONS)) break;
     const parts = alternatives(column.sql, column, term.ranges);
     uses.push(term);
-    searches = searches.flatMap((leading) => parts.map((part) => [...leading, part]));
     combinations *= term.ranges.length;
     nulls ||= hasNull(term.ranges);
-    if (parts.length !== 1 || !term.ranges.every(isPoint)) break;
-    pinned++;
+    if (parts.length !== 1 || !term.ranges.every(isPoint)) {
+      last = parts;
+      break;
+    }
+    leading.push(parts[0] as Clause);
   }
-  const conditions = searches.map((parts) => combine(parts, "AND"));
+  const conditions = last?.map((part) => combine([...leading, part], "AND")) ?? [
+    combine(leading, "AND"),
+  ];
   const entries = (): Clause[] =>
     conditions.map((it) => wrap(`FROM ${table.shape.sql} WHERE `, it));
   const rowids = (): Clause[] => entries().map((it) => wrap("SELECT _rowid_ ", it));
@@ -143,7 +155,8 @@ export function indexWay(table: Table, index: Index, terms: Terms): Way {
     uses,
     values: conditions.reduce((sum, { params }) => sum + params.length, 0),
     order: single ? index.columns.filter((it) => !isSingle(rangeOn(uses, it)?.ranges)) : [],
-    most: index.unique && !nulls && pinned >= index.columns.length ? combinations : undefined,
+    most:
+      index.unique && !nulls && leading.length >= index.columns.length ? combinations : undefined,
     count: (session, most) => countEntries(session, entries(), most),
     search: () => ({
       exact: true,
