@@ -1,9 +1,10 @@
 import { copyFileSync, readFileSync } from "node:fs";
 import Database from "better-sqlite3";
-import { CompactedError, Eq, Match, model, open, SchemaError, text } from "modelwatch";
+import { CompactedError, Eq, Has, Match, model, open, SchemaError, text } from "modelwatch";
 import { expect, onTestFinished, test } from "vitest";
 import { events, first, Owner, START, secondUpdated, Thing } from "./fixtures/format-1.js";
 import * as computed from "./fixtures/format-1-computed.js";
+import * as two from "./fixtures/format-2.js";
 import { crashCopy, integrity, size } from "./support/files.js";
 import {
   file,
@@ -54,6 +55,22 @@ test.each([
   const { summary } = record(db, both);
   await db.delete(Owner, 1);
   expect(await summary("name")).toEqual(["deleted second", "deleted first", "deleted one"]);
+});
+
+test.each([
+  ["its models", [two.Site, two.Item]],
+  ["its own description", undefined],
+])("a format-2 file opens whole with %s", async (_, models) => {
+  const db = await store(models, {}, copy("format-2"));
+  const { Site, Item } = db.models;
+  for (const predicate of [undefined, Match({ app: "web" }), Eq("zone", "west"), Has("tags", "b")])
+    expect(table(db, Item, predicate)).toEqual([two.kept]);
+  expect(await record(db, [Site, Item], { since: two.START }).all()).toEqual(two.events);
+  expect(await resumed(db, Item, two.REOPENED - 2)).toBe("CompactedError");
+
+  const { summary } = record(db, [Site, Item]);
+  await db.delete(Site, 1);
+  expect([await summary("id"), integrity(db)]).toEqual([["deleted kept", "deleted 1"], "ok"]);
 });
 
 test("a format-1 file migrates", async () => {
