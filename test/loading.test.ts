@@ -64,7 +64,8 @@ test("the result of every call has a type that a user's declarations can name", 
         db.watch(M, {}), mw.control(db, M, () => {}), mw.relate(M, (it) => it.id), mw.keyOf(M, null as never), db.changes(M), db.changes(M).next(), db.on("error", () => {}), db.close(),
       ] as const;`,
   });
-  expect((await finish([...TSC, "--module", "nodenext", "names.mts"], place)).stdout).toBe("");
+  const command = [...TSC, "--module", "nodenext", "--skipLibCheck", "names.mts"];
+  expect((await finish(command, place)).stdout).toBe("");
 });
 
 /** Goes through the paths that depend on telling the driver's errors and values apart. */

@@ -1,6 +1,5 @@
 import { And, type Condition, Eq, In, Not } from "../index.js";
-import type { Scalar } from "../predicate/types.js";
-import type { Column, Shape } from "../store/inspect.js";
+import type { Column, Scalar, Shape } from "../store/inspect.js";
 import { fieldNamed } from "./lookup.js";
 import { parseValue } from "./parse-value.js";
 

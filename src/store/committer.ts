@@ -37,14 +37,14 @@ export class Committer {
   onCommit: ((after: number, last: number) => void) | undefined;
   /** Throws while the store is a replica that does not lead. */
   checkLead: (() => void) | undefined;
-  /** The last bulk write to begin that is sure to end. A generator's rows may not. */
-  finishing: Promise<unknown> | undefined;
   readonly sweeper: Sweeper | undefined;
   readonly #pool: Pool;
   readonly #recorder: Recorder;
   readonly #checkpoints: Checkpoints;
   readonly #pacing = new Pacing();
   #group: Group | undefined;
+  /** The last bulk write to begin that is sure to end. A generator's rows may not. */
+  #finishing: Promise<unknown> | undefined;
 
   constructor(
     feed: Feed,
@@ -65,7 +65,7 @@ export class Committer {
     if ("steps" in job) {
       return this.#exclusively((since) => {
         const result = this.#alone(job, since);
-        if (job.repeatable) this.finishing = result.catch(() => {});
+        if (job.repeatable) this.#finishing = result.catch(() => {});
         return result;
       });
     }
@@ -126,9 +126,15 @@ export class Committer {
     }).finally(() => thread.end());
   }
 
+  /** Lets a bulk write end that has begun, or that waits only for the trimming. */
+  async finish(): Promise<void> {
+    await this.sweeper?.stop();
+    await this.#finishing;
+  }
+
   /** Closes the sessions. A checkpoint that is under way would leave the WAL behind. */
   async close(): Promise<void> {
-    this.sweeper?.stop();
+    void this.sweeper?.stop();
     await this.#checkpoints.settled();
     this.#pool.close();
   }

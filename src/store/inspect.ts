@@ -16,3 +16,5 @@ export function journalRange(db: Store): { floor: number; head: number; entries:
     return { floor, head, entries: feed.log.count(session, floor, head) };
   });
 }
+
+export type { Scalar } from "../predicate/types.js";

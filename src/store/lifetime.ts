@@ -89,7 +89,7 @@ export class Lifetime {
     }, LOOP_MS);
     try {
       await Promise.race([this.#drain(), deadline]);
-      await this.committer.finishing;
+      await this.committer.finish();
     } finally {
       clearTimeout(timer);
       clearInterval(loopTimer);

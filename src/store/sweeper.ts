@@ -15,6 +15,7 @@ const CRAMPED_STEP = 50;
 export class Sweeper {
   readonly #timer: NodeJS.Timeout;
   #sweeping: Promise<void> | undefined;
+  #turn: Promise<boolean> | undefined;
   #stopped = false;
   #failing = false;
 
@@ -50,9 +51,11 @@ export class Sweeper {
     }
   }
 
-  stop(): void {
+  /** Resolves once the writer that it had has gone to the next in line. */
+  async stop(): Promise<void> {
     this.#stopped = true;
     clearInterval(this.#timer);
+    if (this.#turn) await this.#turn.catch(() => {}).then(() => nextTurn());
   }
 
   async #sweep(turn: number): Promise<void> {
@@ -60,7 +63,11 @@ export class Sweeper {
     try {
       for (let more = this.#isDue(); more && !this.#stopped; ) {
         await writerGate.enter();
-        more = await writerGate.excuse(this.#stepFor(turn)).finally(() => writerGate.leave());
+        this.#turn = writerGate.excuse(this.#stepFor(turn)).finally(() => {
+          this.#turn = undefined;
+          writerGate.leave();
+        });
+        more = await this.#turn;
       }
       this.#failing = false;
     } catch (error) {

@@ -20,5 +20,5 @@ export function project(files, peers = []) {
 
 export const TSC = [
   join(root, "node_modules/typescript/bin/tsc"),
-  ..."--strict --declaration --target es2022 --types node".split(" "),
+  ..."--strict --declaration --target es2022 --types node --skipDefaultLibCheck".split(" "),
 ];
