@@ -4,11 +4,13 @@ import { transformSync } from "esbuild";
 import { expect, test } from "vitest";
 import { object, serve } from "./support/cluster.js";
 import { eventually, finish, latch, root, start, store } from "./support/harness.js";
+import { lacksNats, startNats } from "./support/nats.js";
 import { project } from "./support/project.js";
 
 const source = readFileSync(join(root, "examples/mirror.ts"), "utf8");
 const { code: compiled } = transformSync(source, { loader: "ts" });
-const installed = () => project({ "mirror.mjs": compiled }, ["@kubernetes/client-node"]);
+const installed = (...peers) =>
+  project({ "mirror.mjs": compiled }, ["@kubernetes/client-node", ...peers]);
 
 const owned = (kind, name, owner, rest = {}, metadata = {}) =>
   object(kind, name, rest, {
@@ -77,6 +79,39 @@ test("the example counts ready Pods through errors, a dropped connection, a kill
   const db = await store(undefined, { readonly: true }, path);
   expect([db.count(db.models.Pod), db.count(db.models.Readiness)]).toEqual([4, 0]);
 });
+
+test.skipIf(lacksNats("the example's --nats"))(
+  "with --nats only the leader mirrors, and the next resumes without listing",
+  async (t) => {
+    const [{ server, kubeconfig }, nats] = await Promise.all([serve(t), startNats()]);
+    t.onTestFinished(nats.close);
+    for (const it of [owned("Deployment", "web"), owned("ReplicaSet", "set", "web"), pod("a")])
+      server.put(it);
+    const place = installed("@nats-io/jetstream", "@nats-io/transport-node");
+    const flags = ["--kubeconfig", kubeconfig, "--nats", `127.0.0.1:${nats.ports[0]}`];
+    const launch = (name) => start(["mirror.mjs", ...flags, "--store", name], place);
+    const end = async (running) => {
+      running.child.kill("SIGTERM");
+      expect([await running.exited, running.stderr]).toEqual([0, ""]);
+    };
+
+    const first = launch("first.db");
+    await eventually(() => first.lines).toContain("shop/web: 1 ready");
+    await eventually(() => server.watches.size).toBe(3);
+    server.requests = [];
+    const second = launch("second.db");
+    await eventually(() => second.lines).toContain("shop/web: 1 ready");
+    server.put(pod("b"));
+    await eventually(() => second.lines).toContain("shop/web: 2 ready");
+    expect(server.requests).toEqual([]);
+
+    await end(first);
+    server.put(pod("c"));
+    await eventually(() => second.lines).toContain("shop/web: 3 ready");
+    expect(server.asked("list")).toEqual([]);
+    await end(second);
+  },
+);
 
 test("the example connects to nothing unless a kubeconfig is named", async () => {
   const { code, stderr } = await finish(["mirror.mjs"], installed());

@@ -63,7 +63,7 @@ export function replicate(db: Store, connection: NatsConnection, given: ReplicaO
       return member.leader?.leads ? "leader" : "follower";
     },
     get lag() {
-      return member.leader?.lag ?? member.behind;
+      return member.leader?.lag ?? member.reader.behind;
     },
     caughtUp: () => caughtUp(member, service.signal),
     stop: service.stop,
@@ -76,7 +76,8 @@ async function caughtUp(member: Member, signal: AbortSignal): Promise<void> {
   const confirmation = member.leader?.confirm();
   if (confirmation) return confirmation;
   while (!signal.aborted) {
-    const { run, leader } = member;
+    const { leader } = member;
+    const { run } = member.reader;
     if (leader) {
       if (
         await leader.confirm().then(
@@ -88,7 +89,7 @@ async function caughtUp(member: Member, signal: AbortSignal): Promise<void> {
     } else if (run || !member.lead) {
       const [extent, last] = await member.stream.end(signal).catch(() => [null]);
       if (extent !== null && !last && !member.lead && !run) return;
-      while (extent && run && run === member.run) {
+      while (extent && run && run === member.reader.run) {
         const passed = last
           ? run.terms.has(last.term) && run.sequence >= last.sequence
           : run.sequence === extent.last;
@@ -98,7 +99,7 @@ async function caughtUp(member: Member, signal: AbortSignal): Promise<void> {
         await member.progress.wait();
       }
     }
-    if (member.run === run && member.leader === leader) await member.progress.wait(RETRY_MS);
+    if (member.reader.run === run && member.leader === leader) await member.progress.wait(RETRY_MS);
   }
   throw member.failure ?? new ClosedError("The replica stopped before it caught up.");
 }
