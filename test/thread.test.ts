@@ -18,13 +18,15 @@ const PRELUDE = `
   const workers = { started: 0, replies: 0, failures: 0 };
   process.on("worker", (worker) => {
     workers.started++;
-    // A listener for messages would keep the process alive.
-    const { emit } = worker;
-    worker.emit = (name, reply, ...rest) => {
-      if (name === "message" || name === "error") workers[reply ? "failures" : "replies"]++;
-      return emit.call(worker, name, reply, ...rest);
-    };
+    worker.on("error", () => workers.failures++);
   });
+  const { on } = MessagePort.prototype;
+  MessagePort.prototype.on = function (name, listener) {
+    return on.call(this, name, (reply) => {
+      if (reply?.results) workers[reply.failure ? "failures" : "replies"]++;
+      listener(reply);
+    });
+  };
   const fill = (db) => sleep(2).then(() => db.insert(M, { raw: new Uint8Array(5e6) }));
   const folded = async () => { while (statSync(path).size < 5e6) await sleep(2); };`;
 

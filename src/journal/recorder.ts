@@ -55,7 +55,10 @@ export class Recorder {
       mark = log.mark(session);
     }
     if (labels.length) labelChanges(session, after, last, labels);
-    if (this.retention.add(session, after, last)) this.behind = this.retention.trim(session);
+    if (this.retention.add(session, after, last)) {
+      // Trimming reads entries one by one, which only a connection of this thread can.
+      this.behind = session.remote || this.retention.trim(session);
+    }
     return mark;
   }
 

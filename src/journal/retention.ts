@@ -116,11 +116,7 @@ export class Retention {
     const needed = this.needed();
     const isOld = this.#sightings.ageTest();
     const fewest = { entries: entries - most, bytes: bytes - STEP.bytes };
-    for (const [id, at, kind, size] of session.iterate<Entry>(
-      OLDEST,
-      [oldest, measured],
-      "array",
-    )) {
+    for (const [id, at, kind, size] of session.iterate<Entry>(OLDEST, [oldest, measured])) {
       const capped = entries > max || bytes > maxBytes;
       const surplus = entries > keep || bytes > keepBytes;
       if (!capped && !(surplus && id <= needed && isOld(id, at))) break;
@@ -138,7 +134,8 @@ export class Retention {
   }
 }
 
-function bytesBetween(session: Session, after: number, last: number): number {
+/** What the entries between two positions hold, with the values that they replaced. */
+export function bytesBetween(session: Session, after: number, last: number): number {
   return session.value(BYTES_BETWEEN, [after, last, after, last]);
 }
 

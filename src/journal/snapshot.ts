@@ -1,4 +1,5 @@
 import { setImmediate } from "node:timers";
+import type { Connection } from "../pool/connection.js";
 import { atOneMoment } from "../pool/pool.js";
 import type { Session } from "../pool/session.js";
 import { Spool } from "../pool/spool.js";
@@ -20,7 +21,7 @@ export class Snapshot<T> {
   readonly #parts: { readonly source: Source<T>; readonly spool: Spool }[];
   #position = 0;
   /** Present while there are rows left to copy. */
-  #copying: { readonly session: Session; readonly steps: Generator<void> } | undefined;
+  #copying: { readonly session: Connection; readonly steps: Generator<void> } | undefined;
   #failure: unknown;
 
   constructor(

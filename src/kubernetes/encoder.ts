@@ -10,7 +10,6 @@ import type { KubeObject, Source } from "./types.js";
 /** Makes the rows of one source. It throws for an object that cannot be stored. */
 export class Encoder {
   readonly #object: Column;
-  readonly #typed: string;
 
   constructor(
     private readonly shape: Shape,
@@ -19,7 +18,11 @@ export class Encoder {
     private readonly given: Set<Column>,
   ) {
     this.#object = shape.byName.get("object") as Column;
-    this.#typed = JSON.stringify({ kind: source.kind, apiVersion: source.apiVersion }).slice(0, -1);
+  }
+
+  /** As much of a listed object as `encode` needs. The table's own check sees to it that the rest is JSON. */
+  parse(item: Item): KubeObject {
+    return JSON.parse(this.#keepsText(item) ? item.outline() : item.text);
   }
 
   /** `item` is the text that the object was parsed from, which spares writing it again. */
@@ -31,8 +34,7 @@ export class Encoder {
     if (source.namespace && namespace !== source.namespace) {
       throw new ValidationError(`It is not in the namespace ${source.namespace}.`);
     }
-    const text =
-      item && !source.row && !this.#object.rules.length ? this.#textOf(parsed, item) : undefined;
+    const text = item && this.#keepsText(item) ? this.#typed(parsed, item.text) : undefined;
     const { kind, apiVersion } = source;
     const object = text ? undefined : Object.assign({ kind, apiVersion }, parsed);
     const values = encodeRow(shape, {
@@ -53,14 +55,23 @@ export class Encoder {
     return values;
   }
 
-  /** The server's own text, where no check of a document could refuse or change it. */
-  #textOf({ kind, apiVersion }: KubeObject, { text, depth }: Item): string | undefined {
-    const plain =
+  /** Whether the server's own text is stored: nothing could refuse or change it. */
+  #keepsText({ text, depth }: Item): boolean {
+    return (
+      !this.source.row &&
+      !this.#object.rules.length &&
       depth < limits.jsonDepth &&
       text.length * 3 < limits.valueBytes &&
-      !(text.includes("\\u") && /\\ud[89a-f]/i.test(text));
-    if (!plain || (kind === undefined) !== (apiVersion === undefined)) return undefined;
-    return kind === undefined ? `${this.#typed},${text.slice(1)}` : text;
+      !(text.includes("\\u") && /\\ud[89a-f]/i.test(text))
+    );
+  }
+
+  /** Listed items lack their `kind` and `apiVersion`. */
+  #typed(parsed: KubeObject, text: string): string {
+    const lacking = (["kind", "apiVersion"] as const)
+      .filter((name) => parsed[name] === undefined)
+      .map((name) => `"${name}":${JSON.stringify(this.source[name])},`);
+    return lacking.length ? `{${lacking.join("")}${text.slice(1)}` : text;
   }
 
   #further(object: KubeObject): Record<string, unknown> | undefined {

@@ -249,7 +249,7 @@ export class Follower {
   };
 
   readonly #encodeItem = (item: Item): Values | undefined =>
-    this.#encode(JSON.parse(item.text), item);
+    this.#encode(this.#encoder.parse(item), item);
 
   #encode(object: KubeObject, item?: Item): Values | undefined {
     try {

@@ -56,7 +56,7 @@ export class Listing {
   }
 
   /** A stop gives up the list in the middle of its transaction. */
-  rows(signal: AbortSignal): Iterable<Values> {
+  rows(signal: AbortSignal): Generator<Values> {
     return this.#rows.drain((values) => {
       signal.throwIfAborted();
       return values;

@@ -13,7 +13,9 @@ import { count } from "../read/statements.js";
 import type { Table } from "../schema/table.js";
 import { type Internals, internalsOf } from "../store/store.js";
 import type { Store } from "../store/types.js";
+import { jobOver } from "../write/ahead.js";
 import { deleteRow } from "../write/cascade.js";
+import type { BulkJob } from "../write/job.js";
 import { deleteWhere } from "../write/matching.js";
 import { isRowFault, reconcile } from "../write/reconcile.js";
 import { upsertRow } from "../write/rows.js";
@@ -91,16 +93,21 @@ export class Rows {
   }
 
   /** Makes the rows those of a list, whole or not at all. */
-  replace(rows: Iterable<Values>, server: string, resourceVersion: string): Promise<Saved> {
-    return this.#commit(false, (session, blocked) =>
-      this.#replace(session, blocked, rows, server, resourceVersion),
+  replace(list: Generator<Values>, server: string, resourceVersion: string): Promise<Saved> {
+    return this.#commit((blocked) =>
+      jobOver(
+        () => list,
+        false,
+        (session, rows) => this.#replace(session, blocked, rows, server, resourceVersion),
+      ),
     );
   }
 
   apply(changes: readonly Change[], saved: Saved, resourceVersion: string): Promise<Saved> {
-    return this.#commit(true, (session, blocked) =>
-      this.#apply(session, blocked, changes, { ...saved, resourceVersion }),
-    );
+    return this.#commit((blocked) => ({
+      repeatable: true,
+      steps: (session) => this.#apply(session, blocked, changes, { ...saved, resourceVersion }),
+    }));
   }
 
   /** For a kind that the server no longer has. */
@@ -109,20 +116,18 @@ export class Rows {
       deleteRow(session, this.#progress, encodeKey(this.#progress.shape, this.#key));
       return deleteWhere(session, this.table, this.#scope);
     };
-    await this.#commit(true, steps);
+    await this.#commit(() => ({ steps, repeatable: true, portable: () => true }));
   }
 
-  /** What `work` finds blocked counts only once it is committed. */
-  async #commit<T>(
-    repeatable: boolean,
-    work: (session: Session, blocked: Blocked) => Steps<T>,
-  ): Promise<T> {
+  /** What the job finds blocked counts only once it is committed. */
+  async #commit<T>(plan: (blocked: Blocked) => BulkJob<T>): Promise<T> {
     const blocked: Blocked = new Map();
+    const job = plan(blocked);
     const steps = (session: Session): Steps<T> => {
       blocked.clear();
-      return work(session, blocked);
+      return job.steps(session);
     };
-    const result = await this.#store.submit({ steps, repeatable });
+    const result = await this.#store.submit({ ...job, steps });
     this.#blocked = blocked;
     return result;
   }

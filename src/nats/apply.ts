@@ -6,11 +6,13 @@ import { log } from "../journal/log.js";
 import { labelChanges } from "../journal/tables.js";
 import type { Stored } from "../model/sql-text.js";
 import type { Values } from "../model/values.js";
-import { Session } from "../pool/session.js";
+import type { Call, Session } from "../pool/session.js";
 import type { Steps } from "../pool/steps.js";
+import { Temporary } from "../pool/temporary.js";
 import { equalTo, type Table } from "../schema/table.js";
-import { copyRow, insertCopy, updateCopy } from "../write/copy.js";
+import { copyInsert, copyUpdate, planCopy } from "../write/copy.js";
 import { reconcile } from "../write/reconcile.js";
+import { inChunks } from "../write/together.js";
 import { malformed } from "./message.js";
 import type { Binding } from "./schema.js";
 
@@ -19,8 +21,9 @@ export class Diverged extends ModelwatchError {}
 
 type Bindings = readonly (Binding | undefined)[];
 
-type Step =
-  | { readonly action: "labels"; readonly labels: readonly string[] }
+type Step = Change | { readonly action: "labels"; readonly labels: readonly string[] };
+
+type Change =
   | {
       readonly action: "+" | "~";
       readonly table: Table;
@@ -57,24 +60,49 @@ export function* applyChanges(
   lines: Iterable<unknown[]>,
 ): Steps<void> {
   let labelled: { readonly after: number; readonly labels: readonly string[] } | undefined;
-  for (const line of lines) {
-    const step = toStep(bindings, line);
-    if (step?.action === "labels") {
+  const cells = (step: Step): readonly unknown[] => ("values" in step ? step.values : []);
+  for (const chunk of inChunks(session, toSteps(bindings, lines), cells)) {
+    const calls: Call[] = [];
+    for (const step of chunk) {
+      if (step.action !== "labels") {
+        const call = toCall(step);
+        if (call) calls.push(call);
+        continue;
+      }
+      writeAll(session, calls.splice(0));
       const head = log.head(session);
       if (labelled && head > labelled.after)
         labelChanges(session, labelled.after, head, labelled.labels);
       labelled = step.labels.length ? { after: head, labels: step.labels } : undefined;
-    } else if (step?.action === CODES.deleted) {
-      const { sql, pk } = step.table.shape;
-      if (!session.run(`DELETE FROM ${sql} WHERE ${equalTo([pk])}`, [step.key]).changes)
-        throw new Diverged();
-    } else if (step?.action === CODES.created) {
-      insertCopy(session, step.table, step.values);
-    } else if (step && !updateCopy(session, step.table, step.values)) {
-      throw new Diverged();
     }
+    writeAll(session, calls);
     yield;
   }
+}
+
+function* toSteps(bindings: Bindings, lines: Iterable<unknown[]>): Generator<Step> {
+  for (const line of lines) {
+    const step = toStep(bindings, line);
+    if (step) yield step;
+  }
+}
+
+function toCall(step: Change): Call | undefined {
+  const { table } = step;
+  if (step.action !== CODES.deleted) {
+    return step.action === CODES.created
+      ? copyInsert(table, step.values).write
+      : copyUpdate(table, step.values);
+  }
+  const { sql, pk } = table.shape;
+  return { sql: `DELETE FROM ${sql} WHERE ${equalTo([pk])}`, params: [step.key] };
+}
+
+/** Each must find its row. */
+function writeAll(session: Session, calls: readonly Call[]): void {
+  const { results, failure } = session.batch(calls);
+  if (results.some(({ changes }) => !changes)) throw new Diverged();
+  if (failure) throw failure;
 }
 
 /**
@@ -101,7 +129,7 @@ export function* applySnapshot(
       (a, b) => order.indexOf(a.shape.name) - order.indexOf(b.shape.name),
     )) {
       yield* reconcile(session, table, stage.rows(table), undefined, {
-        upsert: copyRow,
+        plan: planCopy,
         leaveOut(_, error) {
           throw error;
         },
@@ -114,21 +142,14 @@ export function* applySnapshot(
 
 /** Rows by key, in a temporary file. */
 class Stage {
-  readonly #session = new Session("", { readonly: false, busyTimeout: 0 });
+  readonly #session = new Temporary([
+    "CREATE TABLE rows (turn INTEGER PRIMARY KEY, kind TEXT, key, row BLOB, UNIQUE (kind, key))",
+    "CREATE INDEX turns ON rows (kind)",
+    // In one transaction, a page is written only when the cache is full.
+    "BEGIN",
+  ]);
 
-  constructor() {
-    for (const sql of [
-      "PRAGMA cache_size = -8192",
-      "CREATE TABLE rows (turn INTEGER PRIMARY KEY, kind TEXT, key, row BLOB, UNIQUE (kind, key))",
-      "CREATE INDEX turns ON rows (kind)",
-      // It is never committed, so that the file has no journal to keep.
-      "BEGIN",
-    ]) {
-      this.#session.once(sql);
-    }
-  }
-
-  apply(step: Exclude<Step, { action: "labels" }>): void {
+  apply(step: Change): void {
     const session = this.#session;
     const at = [step.table.shape.name, step.key];
     const where = "WHERE kind = ? AND key = ?";
@@ -146,11 +167,12 @@ class Stage {
 
   *rows({ shape }: Table): Generator<Values> {
     const sql = "SELECT row FROM rows WHERE kind = ? ORDER BY turn";
-    for (const [row] of this.#session.iterate<[Buffer]>(sql, [shape.name], "array"))
-      yield deserialize(row);
+    for (const [row] of this.#session.iterate<[Buffer]>(sql, [shape.name])) yield deserialize(row);
   }
 
   close(): void {
+    // A rollback would cut the file back on this thread. What a failed commit loses is not wanted.
+    this.#session.batch([{ sql: "COMMIT", params: [] }]);
     this.#session.close();
   }
 }

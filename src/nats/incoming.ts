@@ -4,6 +4,9 @@ import { type Message, malformed } from "./message.js";
 
 /** Gathers parcels on disk. Only those that have come whole can be read. */
 export class Incoming {
+  /** The size of the whole parcels. */
+  bytes = 0;
+  #partialBytes = 0;
   #whole: Spool<[Uint8Array]>[] = [];
   #partial: Spool<[Uint8Array]> | undefined;
 
@@ -27,6 +30,8 @@ export class Incoming {
     // A copy, since the body is a view of all that the socket gave at once.
     spool.push([Buffer.from(body)]);
     this.#partial = last ? undefined : spool;
+    this.#partialBytes = (first ? 0 : this.#partialBytes) + body.length;
+    if (last) this.bytes += this.#partialBytes;
     if (!last || spool === previous) return;
     previous?.flush();
     this.#whole.push(spool);
@@ -41,6 +46,7 @@ export class Incoming {
   /** Takes the lines of the whole parcels. */
   *lines(): Generator<unknown[]> {
     const lines = new Lines();
+    this.bytes = 0;
     for (let spool = this.#whole[0]; spool; spool = this.#whole[0]) {
       for (const chunk of spool.drain(([bytes]) =>
         Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length),

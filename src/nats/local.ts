@@ -1,6 +1,7 @@
 // A replica's own file: its place in the stream, and the commits that move that place.
 import { ConflictError, ForeignKeyError, type ModelwatchError, SchemaError } from "../errors.js";
 import { log } from "../journal/log.js";
+import { LARGE_BYTES } from "../pool/remote.js";
 import type { Session } from "../pool/session.js";
 import type { Steps } from "../pool/steps.js";
 import type { Table } from "../schema/table.js";
@@ -83,7 +84,7 @@ export class Local {
       if (changes.hasWhole)
         yield* asCopy(session, applyChanges(session, bindings, changes.lines()));
       settle(session, standing);
-    }).catch((error) => {
+    }, changes.bytes).catch((error) => {
       throw breaksRule(error) ? new Diverged() : blame(error);
     });
     return standing;
@@ -97,6 +98,8 @@ export class Local {
     to: Place,
     signal: AbortSignal,
   ): Promise<Standing> {
+    // Any of the file's own rows may have to go.
+    const bytes = snapshot.bytes + changes.bytes + this.store.feed.look(sizeOfFile);
     const rows = snapshot.lines();
     const [tag, models] = rows.next().value ?? [];
     if (tag !== "schema") throw malformed("a snapshot lacks its schema");
@@ -110,15 +113,15 @@ export class Local {
     const bindings = this.#bind(standing.schema);
     await this.#commit(function* (session) {
       // A stop gives up a long mend in the middle.
-      for (const _ of asCopy(
+      for (const step of asCopy(
         session,
         applySnapshot(session, tables, bindings, [rows, changes.lines()]),
       )) {
+        yield step;
         signal.throwIfAborted();
-        yield;
       }
       settle(session, standing);
-    }).catch((cause) => {
+    }, bytes).catch((cause) => {
       if (!breaksRule(cause)) throw blame(cause);
       throw new SchemaError(
         `The leader's rows break a rule of this store's models (${cause.message}) Give it the leader's models.`,
@@ -134,9 +137,23 @@ export class Local {
     return this.#bound.bindings;
   }
 
-  #commit(steps: (session: Session) => Steps<void>): Promise<void> {
-    return this.store.committer.submit({ steps, repeatable: false, replicated: true });
+  #commit(steps: (session: Session) => Steps<void>, bytes = 0): Promise<void> {
+    return this.store.committer.submit({
+      steps,
+      repeatable: false,
+      replicated: true,
+      // It cannot be run again, so it goes to another thread from its start or not at all.
+      portable: () => bytes > LARGE_BYTES,
+      *weigh() {
+        yield;
+        return bytes;
+      },
+    });
   }
+}
+
+function sizeOfFile(session: Session): number {
+  return session.value("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size");
 }
 
 function breaksRule(error: unknown): error is ModelwatchError {

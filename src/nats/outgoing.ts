@@ -175,7 +175,7 @@ export class Outgoing {
               ? String(value)
               : value;
         return {
-          scan: (session) => session.iterate(sql, [], "array"),
+          scan: (session) => session.iterate(sql, []),
           decode: (row) => JSON.stringify([CODES.created, index, ...row.map(toCell)]),
         };
       }),

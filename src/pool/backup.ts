@@ -3,8 +3,8 @@ import { realpathSync, statSync } from "node:fs";
 import { type FileHandle, open, rename, rm } from "node:fs/promises";
 import { dirname } from "node:path";
 import { ModelwatchError, StorageError } from "../errors.js";
+import type { Connection } from "./connection.js";
 import { identify, type Pool } from "./pool.js";
-import type { Session } from "./session.js";
 
 const STEP_PAGES = 256;
 /** SQLite syncs the copy at its last step, on this thread. This bounds what is left to sync then. */
@@ -13,7 +13,7 @@ const MOST_UNSYNCED_PAGES = 2048;
 const WAL_FLAGS = { at: 18, off: Uint8Array.of(1, 1) };
 
 /** Copies the moment that a leased session holds to a file beside `given`, and renames that. */
-export async function backup(pool: Pool, session: Session, given: string): Promise<void> {
+export async function backup(pool: Pool, session: Connection, given: string): Promise<void> {
   let draft: string | undefined;
   try {
     const path = statSync(given, { throwIfNoEntry: false }) ? realpathSync(given) : given;
@@ -54,7 +54,7 @@ function checkTarget(pool: Pool, path: string): void {
   }
 }
 
-async function copy(session: Session, draft: string, file: FileHandle): Promise<void> {
+async function copy(session: Connection, draft: string, file: FileHandle): Promise<void> {
   let synced = 0;
   let syncing: Promise<void> | undefined;
   let failure: unknown;

@@ -1,13 +1,15 @@
 import { realpathSync, statSync } from "node:fs";
 import { dirname } from "node:path";
 import { BusyError, StorageError } from "../errors.js";
+import { Connection, type ConnectionOptions } from "./connection.js";
 import { Gate } from "./gate.js";
-import { closedError, Session, type SessionOptions } from "./session.js";
+import { RemoteSession } from "./remote.js";
+import { closedError, type Session } from "./session.js";
 import { Scratch } from "./spool.js";
 import { lendFolder } from "./temporary.js";
 import type { Thread } from "./thread.js";
 
-export interface PoolOptions extends Omit<SessionOptions, "busyTimeout"> {
+export interface PoolOptions extends Omit<ConnectionOptions, "busyTimeout"> {
   readonly readers: number;
   readonly timeout: number;
   readonly durability: "process" | "power";
@@ -23,11 +25,12 @@ export class Pool {
   /** Whoever is through this gate has the writer. */
   readonly writerGate: Gate;
   readonly #readerGate: Gate;
-  readonly #writer: Session | undefined;
-  readonly #readers: Session[] = [];
-  readonly #unleased: Session[] = [];
+  readonly #writer: Connection | undefined;
+  readonly #readers: Connection[] = [];
+  readonly #unleased: Connection[] = [];
   readonly #returnFolder: () => void;
-  #spare: Session | undefined;
+  #spare: Connection | undefined;
+  #setup: readonly string[] = [];
   #closed = false;
   #needsPath = true;
 
@@ -49,30 +52,45 @@ export class Pool {
       );
     });
     // The writer never blocks on a lock: its callers wait with retryWhileBusy.
-    if (!options.readonly) this.#writer = new Session(path, { ...options, busyTimeout: 0 });
+    if (!options.readonly) this.#writer = new Connection(path, { ...options, busyTimeout: 0 });
     this.identity = identify(path);
     this.realPath = realpathSync(path);
     this.#returnFolder = lendFolder(dirname(this.realPath));
   }
 
   /** How a connection that writes must sync. */
-  get syncing(): string[] {
+  get #syncing(): string[] {
     const power = this.options.durability === "power";
     // A file that has no path cannot be opened again, so nothing is gained by syncing it.
     const level = this.#needsPath ? (power ? "FULL" : "NORMAL") : "OFF";
     return [`PRAGMA synchronous = ${level}`, `PRAGMA fullfsync = ${power ? "ON" : "OFF"}`];
   }
 
+  /** Runs statements on the writer, and on each that later stands in for it. */
+  setUpWriter(statements: readonly string[]): void {
+    this.#setup = [...this.#syncing, ...statements];
+    for (const statement of this.#setup) this.writer.once(statement);
+  }
+
   /** Runs statements on another thread where one can open the file, and otherwise on the writer. */
   async runAside(thread: Thread, statements: readonly string[]): Promise<void> {
-    const sql = [...this.syncing, ...statements].join(";");
-    if (this.#needsPath && (await thread.run(this.path, sql))) return;
+    if (this.#needsPath && (await thread.run(this.path, [...this.#syncing, ...statements]))) return;
     for (const statement of statements) this.writer.once(statement);
   }
 
-  get writer(): Session {
+  /** For whoever has the writer: one like it on another thread, where that can open the file. */
+  remoteWriter(): RemoteSession | undefined {
+    if (!this.#needsPath) return undefined;
+    this.checkFile();
+    const tuning = ["max_page_count", "cache_size"].map(
+      (name) => `PRAGMA ${name} = ${this.writer.fresh(`PRAGMA ${name}`)}`,
+    );
+    return new RemoteSession(this.path, [...this.#setup, ...tuning], this.options.tracer);
+  }
+
+  get writer(): Connection {
     this.checkWritable();
-    return this.#writer as Session;
+    return this.#writer as Connection;
   }
 
   checkWritable(): void {
@@ -124,16 +142,16 @@ export class Pool {
   }
 
   /** A reader inside a read transaction, until it is released. */
-  async lease(): Promise<Session> {
+  async lease(): Promise<Connection> {
     await this.#readerGate.enter();
     return this.#leased();
   }
 
-  tryLease(): Session | undefined {
+  tryLease(): Connection | undefined {
     return this.#readerGate.tryEnter() ? this.#leased() : undefined;
   }
 
-  release(session: Session): void {
+  release(session: Connection): void {
     try {
       session.rollback();
       this.#unleased.push(session);
@@ -154,8 +172,8 @@ export class Pool {
     this.#returnFolder();
   }
 
-  #leased(): Session {
-    let session: Session | undefined;
+  #leased(): Connection {
+    let session: Connection | undefined;
     try {
       session = this.#unleased.pop() ?? this.#openReader();
       session.run("BEGIN");
@@ -169,11 +187,11 @@ export class Pool {
     }
   }
 
-  #openReader(): Session {
+  #openReader(): Connection {
     if (this.#closed) throw closedError();
     this.checkFile();
     const { timeout } = this.options;
-    const reader = new Session(this.path, {
+    const reader = new Connection(this.path, {
       ...this.options,
       readonly: true,
       busyTimeout: timeout,

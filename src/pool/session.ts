@@ -1,18 +1,10 @@
 import { isUint8Array } from "node:util/types";
-import Database from "better-sqlite3";
 import { ClosedError } from "../errors.js";
-import { translate, translateOpening } from "./translate.js";
+import type { Steps } from "./steps.js";
+import { translate } from "./translate.js";
 
 /** Positional values, or one object of named ones. */
 export type Params = readonly unknown[];
-
-export interface SessionOptions {
-  readonly readonly: boolean;
-  /** How long SQLite itself waits for a lock, blocking the thread. */
-  readonly busyTimeout: number;
-  readonly functions?: Readonly<Record<string, (...args: never[]) => unknown>>;
-  readonly tracer?: Tracer;
-}
 
 export interface Tracer {
   listening(): boolean;
@@ -31,65 +23,58 @@ export interface ResultColumn {
   readonly column: string | null;
 }
 
-/** A row is its first value, an array, or an array in which every integer is a bigint. */
-type Mode = "none" | "value" | "array" | "exact";
+/** What is wanted of a statement. Each is named for the method of `Session` that gives it. */
+export type Result = "run" | "value" | "row" | "rows" | "resultColumns";
 
-interface Prepared {
-  readonly statement: Database.Statement<[Params]>;
-  mode: Mode;
+export interface Call {
+  readonly sql: string;
+  readonly params: Params;
 }
 
-const CACHED_STATEMENTS = 500;
-const LONGEST_CACHED_SQL = 100_000;
+/** The results of a batch's statements, up to the first that failed. */
+export interface Batched<T> {
+  readonly results: T[];
+  readonly failure?: unknown;
+}
+
 const NO_PARAMS: Params = [];
 
-/** One connection and its prepared statements. It throws only this library's errors. */
-export class Session {
-  readonly #db: Database.Database;
-  readonly #statements = new Map<string, Prepared>();
-  readonly #tracer: Tracer | undefined;
+/** Runs statements on one connection. It throws only this library's errors. */
+export abstract class Session {
+  /** Whether the connection is on another thread, so that each call costs as much as a small write. */
+  abstract readonly remote: boolean;
+  abstract readonly inTransaction: boolean;
 
   constructor(
     readonly path: string,
-    { readonly, busyTimeout, functions = {}, tracer }: SessionOptions,
-  ) {
-    this.#tracer = tracer;
-    try {
-      this.#db = new Database(path, { readonly, timeout: busyTimeout });
-    } catch (error) {
-      throw translateOpening(error, path);
-    }
-    for (const [name, body] of Object.entries(functions)) {
-      this.#db.function(name, { deterministic: true, directOnly: true }, body as () => unknown);
-    }
-  }
-
-  get inTransaction(): boolean {
-    return this.#db.inTransaction;
-  }
+    protected readonly tracer: Tracer | undefined,
+  ) {}
 
   run(sql: string, params: Params = NO_PARAMS): Outcome {
-    return this.#call(sql, params, "none", "run") as Outcome;
+    return this.#call(sql, params, "run") as Outcome;
   }
 
   /** The first column of the first row. */
   value<T>(sql: string, params: Params = NO_PARAMS): T {
-    return this.#call(sql, params, "value", "get") as T;
+    return this.#call(sql, params, "value") as T;
   }
 
   row<T = unknown[]>(sql: string, params: Params = NO_PARAMS): T | undefined {
-    return this.#call(sql, params, "array", "get") as T | undefined;
+    return this.#call(sql, params, "row") as T | undefined;
   }
 
   rows<T = unknown[]>(sql: string, params: Params = NO_PARAMS): T[] {
-    return this.#call(sql, params, "array", "all") as T[];
+    return this.#call(sql, params, "rows") as T[];
   }
 
-  /** The session cannot write, commit or close until this has ended or been returned. */
-  *iterate<T>(sql: string, params: Params, mode: "array" | "exact"): Generator<T, void> {
-    const start = this.#startTrace();
+  /**
+   * The session cannot write, commit or close until this has ended or been returned.
+   * With `exact`, every integer is a bigint.
+   */
+  *iterate<T>(sql: string, params: Params, exact = false): Generator<T, void> {
+    const start = this.startTrace();
     try {
-      yield* this.#prepare(sql, mode).iterate(bindable(params)) as Iterable<T>;
+      yield* this.stream(sql, bindable(params), exact) as Iterable<T>;
     } catch (error) {
       throw translate(error, this.path);
     } finally {
@@ -100,8 +85,7 @@ export class Session {
   /** What a statement gives, or nothing where it gives no rows. */
   resultColumns(sql: string): ResultColumn[] | undefined {
     try {
-      const statement = this.#prepare(sql, "none");
-      return statement.reader ? statement.columns() : undefined;
+      return this.execute(sql, NO_PARAMS, "resultColumns") as ResultColumn[] | undefined;
     } catch (error) {
       throw translate(error, this.path);
     }
@@ -112,7 +96,7 @@ export class Session {
     try {
       this.run(sql, params);
     } finally {
-      this.#statements.delete(sql);
+      this.forget(sql);
     }
   }
 
@@ -121,65 +105,53 @@ export class Session {
     try {
       return this.value(sql);
     } finally {
-      this.#statements.delete(sql);
+      this.forget(sql);
     }
   }
 
-  /** Copies the file in steps. `pace` gets the pages copied, and says how many the next step takes. */
-  async backup(path: string, pace: (copied: number) => number): Promise<void> {
-    if (!this.#db.open) throw closedError();
-    await this.#db
-      .backup(path, { progress: (it) => pace(it.totalPages - it.remainingPages) })
-      .catch((error) => Promise.reject(this.#db.open ? error : closedError()));
+  /** Runs statements in turn, for the price of one call. */
+  batch<T = Outcome>(calls: readonly Call[], result: Result = "run"): Batched<T> {
+    const results: T[] = [];
+    try {
+      for (const { sql, params } of calls) results.push(this.#call(sql, params, result) as T);
+      return { results };
+    } catch (failure) {
+      return { results, failure };
+    }
+  }
+
+  /** As `batch`, for statements that may take long. A remote session leaves this thread free meanwhile. */
+  *aside(calls: readonly Call[]): Steps<Batched<Outcome>> {
+    const batched = this.batch(calls);
+    yield;
+    return batched;
   }
 
   rollback(): void {
-    if (this.#db.inTransaction) this.run("ROLLBACK");
+    if (this.inTransaction) this.run("ROLLBACK");
   }
 
-  close(): void {
-    this.#statements.clear();
-    this.#db.close();
+  protected abstract execute(sql: string, params: Params, result: Result): unknown;
+  protected abstract stream(sql: string, params: Params, exact: boolean): Iterable<unknown>;
+  protected abstract forget(sql: string): void;
+
+  protected startTrace(): number | undefined {
+    return this.tracer?.listening() ? performance.now() : undefined;
   }
 
-  #call(sql: string, params: Params, mode: Mode, method: "run" | "get" | "all"): unknown {
-    const start = this.#startTrace();
+  #endTrace(sql: string, params: Params, start: number | undefined): void {
+    if (start !== undefined) this.tracer?.trace(sql, params, performance.now() - start);
+  }
+
+  #call(sql: string, params: Params, result: Result): unknown {
+    const start = this.startTrace();
     try {
-      return this.#prepare(sql, mode)[method](bindable(params));
+      return this.execute(sql, bindable(params), result);
     } catch (error) {
       throw translate(error, this.path);
     } finally {
       this.#endTrace(sql, params, start);
     }
-  }
-
-  #startTrace(): number | undefined {
-    return this.#tracer?.listening() ? performance.now() : undefined;
-  }
-
-  #endTrace(sql: string, params: Params, start: number | undefined): void {
-    if (start !== undefined) this.#tracer?.trace(sql, params, performance.now() - start);
-  }
-
-  #prepare(sql: string, mode: Mode): Prepared["statement"] {
-    const prepared = this.#statements.get(sql) ?? this.#compile(sql);
-    const { statement } = prepared;
-    if (mode !== "none" && prepared.mode !== mode) {
-      (mode === "value" ? statement.pluck() : statement.raw()).safeIntegers(mode === "exact");
-      prepared.mode = mode;
-    }
-    return statement;
-  }
-
-  #compile(sql: string): Prepared {
-    if (!this.#db.open) throw closedError();
-    const prepared: Prepared = { statement: this.#db.prepare(sql), mode: "none" };
-    if (sql.length <= LONGEST_CACHED_SQL) this.#statements.set(sql, prepared);
-    if (this.#statements.size > CACHED_STATEMENTS) {
-      const [oldest = ""] = this.#statements.keys();
-      this.#statements.delete(oldest);
-    }
-    return prepared;
   }
 }
 

@@ -1,8 +1,11 @@
 import { deserialize, serialize } from "node:v8";
-import { closedError, Session } from "./session.js";
+import { closedError } from "./session.js";
+import { Temporary } from "./temporary.js";
 
 /** About how many bytes of rows a spool holds in memory. */
 const CHUNK_BYTES = 256 * 1024;
+/** How much all the spools of a store may hold in memory beyond that. Then they need no disk. */
+const HELD_BYTES = 2 * 1024 * 1024;
 const REUSED_BYTES = 4 * 1024 * 1024;
 
 /** About how many bytes a row of stored values takes. */
@@ -14,13 +17,17 @@ export function weigh(row: readonly unknown[]): number {
 
 /**
  * A private database for spools. It is apart from the store's connections, so that a spool outlives
- * the transaction that it was read in. SQLite keeps it in an unlinked temporary file.
+ * the transaction that it was read in.
  */
 export class Scratch {
-  #session: Session | undefined;
+  #session: Temporary | undefined;
   #closed = false;
   #chunks = 0;
   #written = 0;
+  /** Their numbers are below zero. */
+  readonly #held = new Map<number, Buffer>();
+  #heldBytes = 0;
+  #lastHeld = 0;
   readonly #abandoned = new FinalizationRegistry<number[]>((chunks) => this.discard(chunks));
 
   /** Frees `chunks` when a spool is dropped without being read or discarded. */
@@ -29,6 +36,12 @@ export class Scratch {
   }
 
   put(data: Buffer): number {
+    if (this.#closed) throw closedError();
+    if (this.#heldBytes + data.length <= HELD_BYTES) {
+      this.#held.set(--this.#lastHeld, data);
+      this.#heldBytes += data.length;
+      return this.#lastHeld;
+    }
     const chunk = this.#open().run("INSERT INTO chunks VALUES (?)", [data]).lastInsertRowid;
     this.#chunks++;
     this.#written += data.length;
@@ -36,13 +49,18 @@ export class Scratch {
   }
 
   take(chunk: number): Buffer {
-    const data = this.#open().value<Buffer>("SELECT data FROM chunks WHERE rowid = ?", [chunk]);
+    if (this.#closed) throw closedError();
+    const data =
+      this.#held.get(chunk) ??
+      this.#open().value<Buffer>("SELECT data FROM chunks WHERE rowid = ?", [chunk]);
     this.discard([chunk]);
     return data;
   }
 
   discard(chunks: number[]): void {
     for (const chunk of chunks.splice(0)) {
+      this.#heldBytes -= this.#held.get(chunk)?.length ?? 0;
+      if (this.#held.delete(chunk)) continue;
       this.#session?.run("DELETE FROM chunks WHERE rowid = ?", [chunk]);
       this.#chunks--;
     }
@@ -52,6 +70,7 @@ export class Scratch {
 
   close(): void {
     this.#closed = true;
+    this.#held.clear();
     this.#drop();
   }
 
@@ -61,13 +80,8 @@ export class Scratch {
     this.#written = 0;
   }
 
-  #open(): Session {
-    if (this.#closed) throw closedError();
-    if (!this.#session) {
-      this.#session = new Session("", { readonly: false, busyTimeout: 0 });
-      this.#session.once("PRAGMA cache_size = -2048");
-      this.#session.once("CREATE TABLE chunks (data BLOB)");
-    }
+  #open(): Temporary {
+    this.#session ??= new Temporary(["CREATE TABLE chunks (data BLOB)"]);
     return this.#session;
   }
 }

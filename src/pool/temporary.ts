@@ -1,7 +1,9 @@
 // Where temporary files go. A container may have no writable folder but the store's own.
-import { accessSync, constants, statSync } from "node:fs";
+import { randomBytes } from "node:crypto";
+import { accessSync, close, constants, openSync, rmSync, statSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { Session } from "./session.js";
+import { join } from "node:path";
+import { Connection } from "./connection.js";
 
 /** The folders of the open stores, once for each. */
 const lent: string[] = [];
@@ -36,6 +38,54 @@ export function temporaryFolder(): string | undefined {
   return [tmpdir(), ...usual()].find(isUsable) ?? fallback();
 }
 
+/**
+ * A private database in a file that has no name. The system frees such a file at its last close,
+ * which takes time in its size. So the last close is of a second descriptor, on another thread.
+ */
+export class Temporary extends Connection {
+  readonly #descriptor: number | undefined;
+
+  constructor(statements: readonly string[]) {
+    const [path = "", descriptor] = createFile() ?? [];
+    try {
+      super(path, { readonly: false, busyTimeout: 0 });
+    } finally {
+      if (path) rmSync(path, { force: true });
+    }
+    this.#descriptor = descriptor;
+    try {
+      for (const sql of [...TEMPORARY_SETUP, ...statements]) this.once(sql);
+    } catch (error) {
+      this.close();
+      throw error;
+    }
+  }
+
+  override close(): void {
+    super.close();
+    if (this.#descriptor !== undefined) close(this.#descriptor, () => {});
+  }
+}
+
+const TEMPORARY_SETUP = [
+  "PRAGMA page_size = 32768",
+  "PRAGMA cache_size = -4096",
+  "PRAGMA journal_mode = MEMORY",
+  "PRAGMA synchronous = OFF",
+  "PRAGMA locking_mode = EXCLUSIVE",
+];
+
+/** Where this gives nothing, SQLite makes the file. Windows cannot take the name of one that is open. */
+function createFile(): [path: string, descriptor: number] | undefined {
+  const folder = process.platform === "win32" ? undefined : (usual().find(isUsable) ?? fallback());
+  try {
+    const path = folder && join(folder, `modelwatch-${randomBytes(8).toString("hex")}`);
+    return path ? [path, openSync(path, "wx", 0o600)] : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
 /** Offers SQLite a store's folder, until the result is called. It is used only where no usual one works. */
 export function lendFolder(folder: string): () => void {
   lent.push(folder);
@@ -50,7 +100,7 @@ export function lendFolder(folder: string): () => void {
 function choose(): void {
   const folder = process.platform === "win32" || usual().some(isUsable) ? undefined : fallback();
   if (folder === chosen) return;
-  const session = new Session(":memory:", { readonly: false, busyTimeout: 0 });
+  const session = new Connection(":memory:", { readonly: false, busyTimeout: 0 });
   session.once(`PRAGMA temp_store_directory = '${(folder ?? "").replaceAll("'", "''")}'`);
   session.close();
   chosen = folder;

@@ -97,6 +97,11 @@ export function compile(shape: Shape, term: Bound, name: Naming): Clause {
   }
 }
 
+/** Whether the term's SQL calls one of `sqlFunctions`. */
+export function callsFunction(shape: Shape, term: Bound): boolean {
+  return /\b_(like|has|label_integer)\(/.test(compile(shape, term, searchable).sql);
+}
+
 /** The entries of a member index that a term asks for. No two have one owner. */
 export interface MemberSearch {
   /** `FROM … WHERE …` */

@@ -119,14 +119,14 @@ export function select(session: Session, selection: Selection, take: Take): void
 /** For a selection that has no limit. */
 export function scan(session: Session, selection: Selection): Iterable<unknown[]> {
   const { sql, params } = unlimited(session, selection);
-  return session.iterate(`SELECT ${selection.level.projection.sql} ${sql}`, params, "array");
+  return session.iterate(`SELECT ${selection.level.projection.sql} ${sql}`, params);
 }
 
 export function spool(session: Session, selection: Selection, into: Spool): Spool {
   select(session, selection, ({ sql, params }) => {
     const statement = `SELECT ${selection.level.projection.sql} ${sql}`;
     let taken = 0;
-    for (const row of session.iterate<unknown[]>(statement, params, "array")) {
+    for (const row of session.iterate<unknown[]>(statement, params)) {
       into.push(row);
       taken++;
     }

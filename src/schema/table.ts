@@ -90,9 +90,12 @@ export class Table {
   }
 
   /** One whole row as it is stored, for `whole.projection`. */
-  fetch(session: Session, { columns, params }: Lookup): Stored[] | undefined {
-    const sql = columns === this.shape.naturalKey ? this.#byNaturalKey : this.#byPrimaryKey;
-    return session.row(sql, params);
+  fetch(session: Session, lookup: Lookup): Stored[] | undefined {
+    return session.row(this.fetchSql(lookup), lookup.params);
+  }
+
+  fetchSql({ columns }: Lookup): string {
+    return columns === this.shape.naturalKey ? this.#byNaturalKey : this.#byPrimaryKey;
   }
 
   insertSql(rows: number): string {

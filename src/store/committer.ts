@@ -6,11 +6,13 @@ import { Retention } from "../journal/retention.js";
 import type { JournalOptions } from "../journal/types.js";
 import { Checkpoints } from "../pool/checkpoints.js";
 import type { Pool } from "../pool/pool.js";
+import { LARGE_BYTES, type RemoteSession } from "../pool/remote.js";
 import { retryWhileBusy } from "../pool/retry.js";
 import type { Session } from "../pool/session.js";
+import { type Steps, unless } from "../pool/steps.js";
 import { Thread } from "../pool/thread.js";
 import { isFull } from "../pool/translate.js";
-import type { Job, SingleJob } from "../write/job.js";
+import type { BulkJob, Job, SingleJob } from "../write/job.js";
 import type { Emitter } from "./emitter.js";
 import { Pacing } from "./pacing.js";
 import { Sweeper } from "./sweeper.js";
@@ -43,6 +45,7 @@ export class Committer {
   readonly #checkpoints: Checkpoints;
   readonly #pacing = new Pacing();
   #group: Group | undefined;
+  #remote: RemoteSession | undefined;
   /** The last bulk write to begin that is sure to end. A generator's rows may not. */
   #finishing: Promise<unknown> | undefined;
 
@@ -64,7 +67,7 @@ export class Committer {
   submit<T>(job: Job<T>): Promise<T> {
     if ("steps" in job) {
       return this.#exclusively((since) => {
-        const result = this.#alone(job, since);
+        const result = this.#alone(job, since).finally(job.end);
         if (job.repeatable) this.#finishing = result.catch(() => {});
         return result;
       });
@@ -95,9 +98,7 @@ export class Committer {
   }
 
   commit(unit: Unit, labels: readonly string[], replicated = false): void {
-    if (!replicated) this.checkLead?.();
-    const mark = this.#recorder.seal(unit, labels);
-    this.#pool.checkFile();
+    const mark = this.#seal(unit, labels, replicated);
     unit.session.run("COMMIT");
     this.#announce(unit, mark, labels);
   }
@@ -135,8 +136,16 @@ export class Committer {
   /** Closes the sessions. A checkpoint that is under way would leave the WAL behind. */
   async close(): Promise<void> {
     void this.sweeper?.stop();
+    await this.#remote?.close();
     await this.#checkpoints.settled();
     this.#pool.close();
+  }
+
+  #seal(unit: Unit, labels: readonly string[], replicated = false): Mark | undefined {
+    if (!replicated) this.checkLead?.();
+    const mark = this.#recorder.seal(unit, labels);
+    this.#pool.checkFile();
+    return mark;
   }
 
   #announce(unit: Unit, mark: Mark | undefined, labels: readonly string[]): void {
@@ -220,15 +229,12 @@ export class Committer {
 
   /** One job in a transaction of its own. A full disk is final only once the journal is trimmed. */
   async #alone<T>(job: Job<T>, since: number, mayRetry = true): Promise<T> {
-    const replicated = "steps" in job && job.replicated;
     try {
-      if (!replicated) this.checkLead?.();
+      if (!("steps" in job && job.replicated)) this.checkLead?.();
+      if ("steps" in job) return await this.#inSteps(job, since);
       const unit = await this.#inTurn(since, this.#open);
-      const result =
-        "steps" in job
-          ? await this.#pool.writerGate.excuse(this.#pacing.run(job.steps(unit.session)))
-          : job.run(unit.session);
-      this.commit(unit, NO_LABELS, replicated);
+      const result = job.run(unit.session);
+      this.commit(unit, NO_LABELS);
       return result;
     } catch (error) {
       this.#pool.writer.rollback();
@@ -236,6 +242,54 @@ export class Committer {
       if (!roomier || ("steps" in job && !job.repeatable)) throw error;
       return this.#alone(job, performance.now(), false);
     }
+  }
+
+  /** A large job goes to another thread, since its commit would stall this one. */
+  async #inSteps<T>(job: BulkJob<T>, since: number): Promise<T> {
+    const bytes = job.weigh ? await this.#pace(job.weigh()) : 0;
+    const large = bytes > LARGE_BYTES && job.portable?.();
+    const result =
+      (large ? undefined : await this.#here(job, since, job.portable)) ??
+      (await this.#remotely(job, since)) ??
+      (await this.#here(job, since));
+    return (result as [T])[0];
+  }
+
+  /** Gives no result where the job proves large, and `portable`. */
+  async #here<T>(
+    job: BulkJob<T>,
+    since: number,
+    portable?: () => boolean,
+  ): Promise<[T] | undefined> {
+    const unit = await this.#inTurn(since, this.#open);
+    const givesUp = (bytes: number): boolean => bytes > LARGE_BYTES && portable?.() === true;
+    const result = await this.#pace(unless(givesUp, job.steps(unit.session)));
+    if (result) this.commit(unit, NO_LABELS, job.replicated);
+    else unit.session.rollback();
+    return result;
+  }
+
+  /** Gives no result where there can be no thread. */
+  async #remotely<T>(job: BulkJob<T>, since: number): Promise<[T] | undefined> {
+    const { writerGate } = this.#pool;
+    const remote = this.#pool.remoteWriter();
+    this.#remote = remote;
+    try {
+      if (!remote || !(await writerGate.excuse(remote.open()))) return undefined;
+      const unit = await this.#inTurn(since, () => this.#open(remote));
+      const result = await this.#pace(job.steps(remote));
+      const mark = this.#seal(unit, NO_LABELS, job.replicated);
+      await writerGate.excuse(remote.commit());
+      this.#announce(unit, mark, NO_LABELS);
+      return [result];
+    } finally {
+      if (remote) await writerGate.excuse(remote.close());
+      this.#remote = undefined;
+    }
+  }
+
+  #pace<T>(steps: Steps<T>): Promise<T> {
+    return this.#pool.writerGate.excuse(this.#pacing.run(steps));
   }
 
   readonly #open = (session: Session): Unit => {

@@ -87,8 +87,7 @@ async function connect(
       pool.detach();
       location.remove();
     }
-    if (!settings.readonly)
-      for (const sql of [...pool.syncing, ...WRITER_SETUP]) pool.writer.once(sql);
+    if (!settings.readonly) pool.setUpWriter(WRITER_SETUP);
 
     const { format, recorded } = file;
     const all = [...recorded.values()].map(({ shape }) => shape);
@@ -123,4 +122,7 @@ const WRITER_SETUP = [
   // A WAL that one large transaction has grown is cut back to this size.
   `PRAGMA journal_size_limit = ${19 * 1024 * 1024}`,
   ...scratchDdl,
+  // A connection that has changed nothing yet counts as another program's, and is made to leap.
+  "INSERT INTO _chosen VALUES (0)",
+  "DELETE FROM _chosen",
 ];

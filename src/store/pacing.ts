@@ -33,7 +33,8 @@ export class Pacing {
     for (;;) {
       const step = steps.next();
       if (step.done) return step.value;
-      if (this.#used(performance.now()) > SLICE_MS) await this.#share(SLICE_MS);
+      if (step.value instanceof Promise) await step.value;
+      else if (this.#used(performance.now()) > SLICE_MS) await this.#share(SLICE_MS);
     }
   }
 

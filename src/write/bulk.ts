@@ -6,11 +6,11 @@ import type { Steps } from "../pool/steps.js";
 import type { Table } from "../schema/table.js";
 import { type Attempt, inAnyOrder } from "./references.js";
 import { insertRow, upsertRow } from "./rows.js";
+import { inChunks, MOST_PARAMETERS, upsertTogether } from "./together.js";
 
 /** Few sizes, since each is a statement to prepare. */
 const CHUNK_ROWS = [1024, 128, 16];
 const CHUNK_BYTES = 320 * 1024;
-const MOST_PARAMETERS = 32_766;
 
 /** Inserts many rows with each statement, since SQLite copies each page that a statement touches. */
 export function insertMany(session: Session, table: Table, rows: Iterable<Values>): Steps<number> {
@@ -64,9 +64,13 @@ function insertChunk(
 export function upsertMany(session: Session, table: Table, rows: Iterable<Values>): Steps<number> {
   return inAnyOrder(session, table, function* (attempt) {
     let changed = 0;
-    for (const values of rows) {
-      if (attempt(() => upsertRow(session, table, values)).outcome !== "unchanged") changed++;
-      yield;
+    for (const chunk of inChunks(session, rows, (values) => values)) {
+      const written = yield* upsertTogether(session, table, chunk);
+      for (const [at, values] of chunk.entries()) {
+        const { outcome } = written[at] ?? attempt(() => upsertRow(session, table, values));
+        if (outcome !== "unchanged") changed++;
+        yield;
+      }
     }
     return changed;
   });

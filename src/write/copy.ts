@@ -1,12 +1,11 @@
 // Rows that another store has written. They are stored as they are: no stamp moves, and no cascade fires.
 import { MUTED } from "../journal/triggers.js";
 import { type Column, columnList, isWritten } from "../model/column.js";
-import type { Stored } from "../model/sql-text.js";
 import { completeRow, type Values } from "../model/values.js";
-import type { Session } from "../pool/session.js";
+import type { Call, Session } from "../pool/session.js";
 import type { Steps } from "../pool/steps.js";
 import type { Table } from "../schema/table.js";
-import { byPrimaryKey, isSame, type Upserted } from "./rows.js";
+import { isSame, type Planner, type Upserted } from "./rows.js";
 
 const inserts = new WeakMap<Table, { readonly columns: readonly Column[]; readonly sql: string }>();
 
@@ -28,7 +27,7 @@ export function* asCopy(session: Session, steps: Steps<void>): Steps<void> {
   session.run(`DELETE FROM _spared WHERE kind = ${MUTED}`);
 }
 
-export function insertCopy(session: Session, table: Table, values: Values): Stored[] {
+export function copyInsert(table: Table, values: Values): Upserted & { readonly write: Call } {
   let insert = inserts.get(table);
   if (!insert) {
     const columns = copied(table);
@@ -37,33 +36,27 @@ export function insertCopy(session: Session, table: Table, values: Values): Stor
     inserts.set(table, insert);
   }
   const stored = completeRow(table.shape, values);
-  session.run(
-    insert.sql,
-    insert.columns.map(({ index }) => stored[index]),
-  );
-  return stored;
+  const params = insert.columns.map(({ index }) => stored[index]);
+  return { outcome: "created", stored, write: { sql: insert.sql, params } };
 }
 
-/** Sets the fields that have a value, and says whether there is such a row. */
-export function updateCopy(session: Session, table: Table, values: Values): boolean {
+/** Sets the fields that have a value, if any has. */
+export function copyUpdate(table: Table, values: Values): Call | undefined {
   const { columns, pk } = table.shape;
   const given = columns.filter((it) => it !== pk && values[it.index] !== undefined);
-  if (!given.length) return true;
-  const params = [...given, pk].map(({ index }) => values[index]);
-  return session.run(table.updateSql(given), params).changes > 0;
+  if (!given.length) return undefined;
+  return { sql: table.updateSql(given), params: [...given, pk].map(({ index }) => values[index]) };
 }
 
-export function copyRow(session: Session, table: Table, values: Values): Upserted {
+export const planCopy: Planner = (table, stored, values) => {
+  if (!stored) return copyInsert(table, values);
   const { columns, pk } = table.shape;
-  const stored = table.fetch(session, byPrimaryKey(table, values[pk.index] as Stored));
-  if (!stored) return { outcome: "created", stored: insertCopy(session, table, values) };
   const differing = columns.map((column) => {
     const value = values[column.index];
     const same =
       value === undefined || (column !== pk && isSame(column, stored[column.index] ?? null, value));
     return same ? undefined : value;
   });
-  updateCopy(session, table, differing);
-  const changed = differing.some((value, index) => value !== undefined && index !== pk.index);
-  return { outcome: changed ? "updated" : "unchanged", stored };
-}
+  const write = copyUpdate(table, differing);
+  return { outcome: write ? "updated" : "unchanged", stored, write };
+};

@@ -13,6 +13,15 @@ export interface BulkJob<T = unknown> {
   readonly repeatable: boolean;
   /** It is a replica's own, and needs no lead. */
   readonly replicated?: boolean;
+  /** Whether it can be done on another thread, if it is large. */
+  readonly portable?: () => boolean;
+  /**
+   * About how many bytes it writes, as far as that is known before it begins. A portable job that
+   * is weighed as small, or not at all, may be given up once it proves large, and run again.
+   */
+  readonly weigh?: () => Steps<number>;
+  /** Frees what weighing has begun, however the job ended. */
+  readonly end?: () => void;
 }
 
 /** A write whose arguments have been checked and copied, waiting for the writer. */

@@ -1,4 +1,6 @@
 // Writes to the rows that match a predicate. The rows are chosen first, and then changed in portions.
+import { log } from "../journal/log.js";
+import { bytesBetween } from "../journal/retention.js";
 import { chain, type Stored } from "../model/sql-text.js";
 import type { Values } from "../model/values.js";
 import type { Session } from "../pool/session.js";
@@ -14,24 +16,36 @@ import { warnOfNewKey } from "./rekey.js";
 const PORTION = "SELECT id FROM _chosen ORDER BY id LIMIT CAST(? AS INTEGER)";
 const FIRST_PORTION = 16;
 const PORTION_MS = 3;
+/** About what a change writes beside its entry. */
+const ROW_BYTES = 256;
 
 /** Returns how many rows matched. Portions are sized by how long the last one took. */
 function* inPortions(
   session: Session,
   table: Table,
   { sql, params }: Clause,
-  write: (portion: Clause) => Iterable<void> | undefined,
+  write: (portion: Clause) => Steps<void> | undefined,
 ): Steps<number> {
   const choose = `INSERT INTO _chosen SELECT ${ROW}._rowid_ FROM ${table.source} WHERE ${sql}`;
-  const matched = session.run(choose, params).changes;
+  const { results, failure } = yield* session.aside([{ sql: choose, params }]);
+  if (failure) throw failure;
+  const matched = results[0]?.changes ?? 0;
+  const before = matched > FIRST_PORTION ? log.head(session) : undefined;
   for (let left = matched, size = FIRST_PORTION; left > 0; ) {
+    const foretells = before !== undefined && left === matched;
     const start = performance.now();
     yield* write({ sql: `_rowid_ IN (${PORTION})`, params: [size] }) ?? [];
     left -= session.run(`DELETE FROM _chosen WHERE id IN (${PORTION})`, [size]).changes;
     size = Math.ceil(size * Math.min(2, PORTION_MS / (performance.now() - start)));
-    yield;
+    yield foretells ? (writtenSince(session, before) * matched) / FIRST_PORTION : undefined;
   }
   return matched;
+}
+
+/** By the journal, which has the cascades too. */
+function writtenSince(session: Session, position: number): number {
+  const head = log.head(session);
+  return bytesBetween(session, position, head) + ROW_BYTES * (head - position);
 }
 
 export function* updateWhere(

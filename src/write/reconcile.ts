@@ -19,19 +19,21 @@ import { equalTo } from "../schema/table.js";
 import { deleteRow } from "./cascade.js";
 import { deleteMatching } from "./matching.js";
 import { type Attempt, inAnyOrder } from "./references.js";
-import { byPrimaryKey, primaryKey, upsertRow } from "./rows.js";
+import { byPrimaryKey, type Planner, primaryKey, upsertRow } from "./rows.js";
+import { inChunks, upsertTogether } from "./together.js";
 import type { Reconciled } from "./types.js";
 
 type Waiting = [turn: number, stored: 0 | 1, row: Buffer];
 
 const WAITING = "SELECT turn, stored, row FROM _waiting WHERE";
+const NOTE = "INSERT OR IGNORE INTO _given VALUES (?)";
 const CHECKED_AT_ONCE = 500;
 
 /** What a mirror and a replica do otherwise than a user's `reconcile`. */
 export interface Variant {
   /** Hears of a row that cannot be stored, which then counts as not given. With it, rings are opened. */
   readonly leaveOut?: (values: Values, error: unknown) => void;
-  readonly upsert?: typeof upsertRow;
+  readonly plan?: Planner;
 }
 
 /** Whether an error is about one row's values, and not about the store. */
@@ -82,15 +84,11 @@ class Reconciler {
 
   *run(rows: Iterable<Values>): Steps<Reconciled> {
     const { session } = this;
-    for (const values of rows) {
-      try {
-        const key = this.#tryUpsert(values);
-        if (key === undefined) this.#postpone(values);
-        else this.#note(key);
-      } catch (error) {
-        this.#leaveOut(values, error);
+    for (const chunk of inChunks(session, rows, (values) => values)) {
+      for (const values of chunk.slice(yield* this.#writeTogether(chunk))) {
+        this.#write(values);
+        yield;
       }
-      yield;
     }
     this.#counts.deleted = yield* this.#deleteOthers();
     yield* this.#writeWaiting();
@@ -100,13 +98,41 @@ class Reconciler {
     return { created, updated, deleted };
   }
 
+  #write(values: Values): void {
+    try {
+      const key = this.#tryUpsert(values);
+      if (key === undefined) this.#postpone(values);
+      else this.#note(key);
+    } catch (error) {
+      this.#leaveOut(values, error);
+    }
+  }
+
+  /** Returns how many of the rows it wrote. */
+  *#writeTogether(chunk: readonly Values[]): Steps<number> {
+    const { session, table } = this;
+    const written = yield* upsertTogether(session, table, chunk, this.variant.plan);
+    if (!written.length) return 0;
+    const keys = written.map(({ stored }) => primaryKey(table, stored));
+    const { results, failure } = session.batch(keys.map((key) => ({ sql: NOTE, params: [key] })));
+    if (failure) throw failure;
+    written.forEach(({ outcome }, at) => {
+      this.#counts[outcome]++;
+      if (!results[at]?.changes)
+        this.#leaveOut(chunk[at] as Values, this.#twice(keys[at] as Stored));
+    });
+    return written.length;
+  }
+
   /** The row's primary key, or nothing where a unique value is taken. */
   #tryUpsert(values: Values): Stored | undefined {
-    const { upsert = upsertRow } = this.variant;
+    const { session, table, variant } = this;
     try {
-      const { outcome, stored } = this.attempt(() => upsert(this.session, this.table, values));
+      const { outcome, stored } = this.attempt(() =>
+        upsertRow(session, table, values, variant.plan),
+      );
       this.#counts[outcome]++;
-      return primaryKey(this.table, stored);
+      return primaryKey(table, stored);
     } catch (error) {
       if (!(error instanceof ConflictError)) throw error;
       this.#conflict = error;
@@ -121,8 +147,11 @@ class Reconciler {
   }
 
   #note(key: Stored): void {
-    if (this.session.run("INSERT OR IGNORE INTO _given VALUES (?)", [key]).changes) return;
-    throw this.#refusal(key, "twice. Give each row once.");
+    if (!this.session.run(NOTE, [key]).changes) throw this.#twice(key);
+  }
+
+  #twice(key: Stored): ValidationError {
+    return this.#refusal(key, "twice. Give each row once.");
   }
 
   #postpone(values: Values): void {

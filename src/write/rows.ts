@@ -16,7 +16,7 @@ import {
   type Values,
   withKeyDefaults,
 } from "../model/values.js";
-import type { Session } from "../pool/session.js";
+import type { Call, Session } from "../pool/session.js";
 import type { Bound } from "../predicate/bind.js";
 import { matcher } from "../predicate/matcher.js";
 import { equalTo, notFound, type Table } from "../schema/table.js";
@@ -24,8 +24,13 @@ import { checkMovable, hasNewKey, warnOfNewKey } from "./rekey.js";
 
 export interface Upserted {
   readonly outcome: "created" | "updated" | "unchanged";
+  /** The row as it is once written. A key that SQLite assigns is null until then. */
   readonly stored: Stored[];
+  readonly write?: Call;
 }
+
+/** Decides what an upsert writes, given the row that is stored under its key, if any. */
+export type Planner = (table: Table, stored: Stored[] | undefined, values: Values) => Upserted;
 
 export function primaryKey({ shape: { pk } }: Table, stored: readonly Stored[]): Stored {
   const key = stored[pk.index] as string | number | bigint;
@@ -44,19 +49,7 @@ export function toRow<M extends Model>(session: Session, table: Table, stored: S
 }
 
 export function insertRow(session: Session, table: Table, values: Values): Stored[] {
-  const { shape, written } = table;
-  const stored = completeRow(shape, values);
-  const params = written.length < stored.length ? written.map((it) => stored[it.index]) : stored;
-  try {
-    const { lastInsertRowid } = session.run(table.insertSql(1), params);
-    stored[shape.pk.index] ??=
-      shape.pk.type === "int64"
-        ? session.value<string>("SELECT CAST(last_insert_rowid() AS TEXT)")
-        : lastInsertRowid;
-    return stored;
-  } catch (error) {
-    throw explain(session, table, stored, error);
-  }
+  return carryOut(session, table, planInsert(table, values)).stored;
 }
 
 export function updateRow(
@@ -76,33 +69,46 @@ export function updateRow(
     );
   }
   if (hasNewKey(table, stored, values)) warnOfNewKey(table);
-  applyChanges(session, table, stored, values, table.shape.mutable);
-  return stored;
+  return carryOut(session, table, planUpdate(table, stored, values, table.shape.mutable)).stored;
 }
 
-export function upsertRow(session: Session, table: Table, values: Values): Upserted {
-  const lookup = lookupOf(table.shape, withKeyDefaults(table.shape, values));
+export function upsertRow(
+  session: Session,
+  table: Table,
+  values: Values,
+  plan = planUpsert,
+): Upserted {
+  const lookup = upsertLookup(table, values);
   if (!lookup) table.checkCurrent(session);
-  const stored = lookup && table.fetch(session, lookup);
-  if (!stored) return { outcome: "created", stored: insertRow(session, table, values) };
+  return carryOut(session, table, plan(table, lookup && table.fetch(session, lookup), values));
+}
+
+export function upsertLookup({ shape }: Table, values: Values): Lookup | undefined {
+  return lookupOf(shape, withKeyDefaults(shape, values));
+}
+
+export const planUpsert: Planner = (table, stored, values) => {
+  if (!stored) return planInsert(table, values);
   const { mutable, movable } = table.shape;
   const moves = hasNewKey(table, stored, values);
   if (moves) checkMovable(table, stored, values);
-  const columns = moves ? [...mutable, ...movable] : mutable;
-  return {
-    outcome: applyChanges(session, table, stored, values, columns) ? "updated" : "unchanged",
-    stored,
-  };
+  return planUpdate(table, stored, values, moves ? [...mutable, ...movable] : mutable);
+};
+
+function planInsert(table: Table, values: Values): Upserted {
+  const { shape, written } = table;
+  const stored = completeRow(shape, values);
+  const params = written.length < stored.length ? written.map((it) => stored[it.index]) : stored;
+  return { outcome: "created", stored, write: { sql: table.insertSql(1), params } };
 }
 
-/** Writes the values that differ, to the table and into `stored`. Returns whether any did. */
-function applyChanges(
-  session: Session,
+/** Writes only the values that differ, and puts them into `stored`. */
+function planUpdate(
   table: Table,
   stored: Stored[],
   values: Values,
   columns: readonly Column[],
-): boolean {
+): Upserted {
   const changed: Column[] = [];
   for (const column of columns) {
     const value = values[column.index];
@@ -110,7 +116,7 @@ function applyChanges(
     stored[column.index] = value;
     changed.push(column);
   }
-  if (!changed.length) return false;
+  if (!changed.length) return { outcome: "unchanged", stored };
 
   for (const column of table.shape.stamps) {
     const last = stored[column.index] as number | string;
@@ -120,12 +126,23 @@ function applyChanges(
   }
   const params = changed.map((column) => stored[column.index]);
   params.push(primaryKey(table, stored));
+  return { outcome: "updated", stored, write: { sql: table.updateSql(changed), params } };
+}
+
+function carryOut(session: Session, table: Table, planned: Upserted): Upserted {
+  const { stored, write } = planned;
+  if (!write) return planned;
+  const { pk } = table.shape;
   try {
-    session.run(table.updateSql(changed), params);
+    const { lastInsertRowid } = session.run(write.sql, write.params);
+    stored[pk.index] ??=
+      pk.type === "int64"
+        ? session.value<string>("SELECT CAST(last_insert_rowid() AS TEXT)")
+        : lastInsertRowid;
+    return planned;
   } catch (error) {
     throw explain(session, table, stored, error);
   }
-  return true;
 }
 
 export function isSame(column: Column, stored: Stored, value: Stored): boolean {

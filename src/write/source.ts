@@ -5,9 +5,8 @@ import { show } from "../arguments.js";
 import { ValidationError } from "../errors.js";
 import type { Shape } from "../model/shape.js";
 import { encodeRowAt, encodeRows, type Values } from "../model/values.js";
-import type { Session } from "../pool/session.js";
 import { type Scratch, Spool } from "../pool/spool.js";
-import type { Steps } from "../pool/steps.js";
+import { jobOver, type Write } from "./ahead.js";
 import type { BulkJob, LaterJob } from "./job.js";
 
 /** A source that never waits for I/O would chain through microtasks. */
@@ -17,27 +16,21 @@ export function overRows<T>(
   scratch: Scratch,
   shape: Shape,
   rows: unknown,
-  write: (session: Session, rows: Iterable<Values>) => Steps<T>,
+  write: Write<T>,
+  portable?: () => boolean,
 ): BulkJob<T> | LaterJob<T> {
   // The caller may reuse a collection as soon as the call returns.
   const members = isCollection(rows) ? [...rows] : undefined;
   if (typeof rows === "object" && rows !== null && Symbol.iterator in rows) {
     const source = members ?? (rows as Iterable<unknown>);
-    return { repeatable: !!members, steps: (session) => write(session, encodeRows(shape, source)) };
+    return jobOver(() => encodeRows(shape, source), !!members, write, portable);
   }
   if (typeof rows !== "object" || rows === null || !(Symbol.asyncIterator in rows)) {
     throw new ValidationError(`The rows must be an array or another iterable, not ${show(rows)}.`);
   }
   return async () => {
     const spool = await drain(new Spool(scratch), shape, rows as AsyncIterable<unknown>);
-    return {
-      repeatable: false,
-      steps: (session) =>
-        write(
-          session,
-          spool.drain((row) => row),
-        ),
-    };
+    return jobOver(() => spool.drain((row) => row), false, write, portable);
   };
 }
 

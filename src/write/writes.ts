@@ -3,6 +3,7 @@ import { PredicateError } from "../errors.js";
 import type { Changes, Key, Model, Patch, Row, Writable } from "../model/types.js";
 import { encodeKey, encodeRow, requireLookup } from "../model/values.js";
 import { bind, bindOptional } from "../predicate/bind.js";
+import { callsFunction } from "../predicate/compile.js";
 import type { Predicate } from "../predicate/types.js";
 import type { Context, Reading } from "../read/context.js";
 import { toStatement } from "../read/raw/statement.js";
@@ -22,7 +23,11 @@ import type { Outcome, Reconciled, Rows, Writer } from "./types.js";
 export type Writing<Queued> = <T>(plan: () => Job<T> | LaterJob<T>) => Outcome<T, Queued>;
 
 const single = <T>(run: SingleJob<T>["run"]): Job<T> => ({ run });
-const bulk = <T>(steps: BulkJob<T>["steps"]): Job<T> => ({ steps, repeatable: true });
+const bulk = <T>(steps: BulkJob<T>["steps"], portable?: () => boolean): Job<T> => ({
+  steps,
+  repeatable: true,
+  portable,
+});
 
 /** The writes of a store and a transaction, which differ only in when a job runs. */
 export class Writes<Queued extends boolean> extends Reads implements Writer<Queued> {
@@ -107,7 +112,14 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
       const table = this.#context.tables.of(model);
       const bound = bind(table.shape, predicate);
       const values = encodeRow(table.shape, changes);
-      return bulk((session) => updateWhere(session, table, bound, values));
+      // Documents are compared by a function of this thread too.
+      const setsDocument = table.shape.columns.some(
+        (it) => it.codec.document && it.index in values,
+      );
+      return bulk(
+        (session) => updateWhere(session, table, bound, values),
+        () => !setsDocument && !callsFunction(table.shape, bound),
+      );
     });
   }
 
@@ -115,7 +127,10 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
     return this.#writing(() => {
       const table = this.#context.tables.of(model);
       const bound = bind(table.shape, predicate);
-      return bulk((session) => deleteWhere(session, table, bound));
+      return bulk(
+        (session) => deleteWhere(session, table, bound),
+        () => !callsFunction(table.shape, bound),
+      );
     });
   }
 
@@ -133,8 +148,12 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
         );
       }
       const scope = bindOptional(table.shape, options.predicate);
-      return overRows(this.#context.scratch, table.shape, rows, (session, all) =>
-        reconcile(session, table, all, scope),
+      return overRows(
+        this.#context.scratch,
+        table.shape,
+        rows,
+        (session, all) => reconcile(session, table, all, scope),
+        () => !scope || !callsFunction(table.shape, scope),
       );
     });
   }

@@ -98,7 +98,7 @@ export class RawQuery<T> implements Query<T> {
           );
         }
         // Columns are asked for last, as SQLite prepares a statement anew after a schema change.
-        return [collect(session.iterate(sql, params, "exact")), session.resultColumns(sql)];
+        return [collect(session.iterate(sql, params, true)), session.resultColumns(sql)];
       });
       return [rows, this.#decoding(columns ?? [], session) as Decode<T>];
     });
