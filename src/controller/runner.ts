@@ -2,8 +2,10 @@ import { isObject, isThenable, show } from "../arguments.js";
 import { ClosedError, ValidationError } from "../errors.js";
 import { inTurn, Slice } from "../journal/slice.js";
 import type { AnyRow } from "../model/projection.js";
+import { encodeKey } from "../model/values.js";
 import type { Matcher } from "../predicate/matcher.js";
 import type { Service } from "../store/service.js";
+import { type Internals, internalsOf } from "../store/store.js";
 import type { Store } from "../store/types.js";
 import { type Backoff, delayAfter } from "./backoff.js";
 import { Delays } from "./delays.js";
@@ -35,6 +37,7 @@ export class Runner {
   readonly #repeats = new Delays<Id>((key) => this.#add(key, "timed"));
   readonly #idlers = new Set<Idler>();
   readonly #slice = new Slice();
+  readonly #store: Internals;
   readonly #tracker: Tracker;
   #held: boolean;
   #scheduled = false;
@@ -42,10 +45,11 @@ export class Runner {
   #stopped: (() => void) | undefined;
 
   constructor(
-    private readonly db: Store,
+    db: Store,
     private readonly plan: Plan,
     private readonly service: Service,
   ) {
+    this.#store = internalsOf(db);
     this.#tracker = new Tracker(db, plan, {
       add: (key, lane) => this.#add(key, lane),
       report: (error, key) => service.report(error, key),
@@ -142,7 +146,10 @@ export class Runner {
   }
 
   #read(key: Id): AnyRow | undefined {
-    const row = this.db.get(this.plan.shape.model, key);
+    const { tables, pool } = this.#store;
+    const table = tables.of(this.plan.shape.model);
+    const stored = pool.read((session) => table.fetch(session, encodeKey(table.shape, key)));
+    const row = stored && table.lazyRow(stored);
     if (!row || this.plan.matches?.(row) === false) return undefined;
     this.#tracker.known.add(key);
     return row;

@@ -2,9 +2,17 @@ import { DefinitionError, NotFoundError } from "../errors.js";
 import { EventMaker } from "../journal/events.js";
 import { type Column, columnList, isWritten } from "../model/column.js";
 import { sameShape } from "../model/description.js";
+import { lazyBuilder } from "../model/lazy.js";
 import { MaxDetail } from "../model/limits.js";
 import { shapeOf } from "../model/model.js";
-import { type Builder, image, type Projection, partOf, project } from "../model/projection.js";
+import {
+  type AnyRow,
+  type Builder,
+  image,
+  type Projection,
+  partOf,
+  project,
+} from "../model/projection.js";
 import type { Reference, Relations } from "../model/relations.js";
 import type { Index, Shape } from "../model/shape.js";
 import { quote, type Stored } from "../model/sql-text.js";
@@ -31,6 +39,8 @@ export class Table {
   /** What reads select from. It is gone once the model is migrated, which fails them at no cost. */
   readonly source: string;
   readonly whole: Level;
+  /** As `whole.projection.build`, but a large document is parsed only once it is read. */
+  readonly lazyRow: (stored: readonly Stored[]) => AnyRow;
   /** The columns that an insert names. */
   readonly written: readonly Column[];
   /** The primary key's index and the others, each with all the columns that it is ordered by. */
@@ -55,6 +65,7 @@ export class Table {
   ) {
     this.source = sourceOf(shape, epoch);
     this.whole = this.level(MaxDetail);
+    this.lazyRow = lazyBuilder(shape.columns, this.whole.projection.build);
     this.written = shape.columns.filter(isWritten);
     this.indexes = indexesOf(shape, format);
     this.indexed = new Set(this.indexes.flatMap(({ columns }) => columns));

@@ -45,7 +45,7 @@ export function byPrimaryKey(table: Table, key: Stored): Lookup {
 export function toRow<M extends Model>(session: Session, table: Table, stored: Stored[]): Row<M> {
   const derived = table.written.length < stored.length;
   const current = derived && table.fetch(session, byPrimaryKey(table, primaryKey(table, stored)));
-  return table.whole.projection.build(current || stored, 0) as Row<M>;
+  return table.lazyRow(current || stored) as Row<M>;
 }
 
 export function insertRow(session: Session, table: Table, values: Values): Stored[] {
@@ -61,7 +61,7 @@ export function updateRow(
 ): Stored[] {
   const stored = table.fetch(session, lookup);
   if (!stored) throw notFound(table, lookup, "Insert it first, or use upsert.");
-  if (guard && !matcher(guard)(table.whole.projection.build(stored, 0))) {
+  if (guard && !matcher(guard)(table.lazyRow(stored))) {
     throw new ConflictError(
       `The ${describeLookup(table.shape, lookup)} does not match the update's guard. ` +
         "Read it again, and retry.",
