@@ -7,6 +7,8 @@ import { Item } from "./items.js";
 const WRITES = ["updateWhere", "deleteWhere", "reconcile"];
 /** A run that takes this many budgets is not repeated. */
 const SLOW = 10;
+/** Milliseconds for one turn. */
+const TURN = 1;
 /** How often in a row each family of ways has been far behind. After twice it is not tried again. */
 const losses = new Map();
 
@@ -90,12 +92,14 @@ async function measure(once, check, budget, hopeless = SLOW * budget) {
 }
 
 /**
- * For each table, `{ ours, hand, way }` with times in milliseconds. The hand-written ways run on
- * the first table, and those that come near the best there go on to the next.
+ * For each table, `{ ours, hand, way }` with lists of times in milliseconds. The hand-written ways run on
+ * the first table, and those that come near the best there go on to the next. With `rounds`, the
+ * store and the best way then take turns on both tables, so that a slow spell weighs on all four.
  */
-export async function compare(shape, fixtures, budget) {
+export async function compare(shape, fixtures, budget, rounds = 0) {
   let ways = [...byHand(shape, fixtures[0])].filter(({ family }) => !(losses.get(family) >= 2));
   const results = [];
+  const rivals = [];
   for (const fixture of fixtures) {
     const { size, check, ours, hand } = runners(shape, fixture);
     assert(size > 0 && size === (results[0]?.size ?? size), `${shape.title}: the sizes differ`);
@@ -112,7 +116,18 @@ export async function compare(shape, fixtures, budget) {
       .filter((it) => it.took < 1.5 * best.took)
       .slice(0, 3)
       .map(({ way }) => way);
-    results.push({ count: fixture.count, size, ours: took, hand: best.took, way: best.way.name });
+    results.push({
+      count: fixture.count,
+      size,
+      ours: [took],
+      hand: [best.took],
+      way: best.way.name,
+    });
+    const result = results.at(-1);
+    rivals.push([result.ours, ours], [result.hand, hand(best.way)]);
+  }
+  for (let round = 0; round < rounds; round++) {
+    for (const [samples, run] of rivals) samples[round] = await measure(run, () => {}, TURN);
   }
   return results;
 }

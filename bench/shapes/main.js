@@ -8,9 +8,13 @@ import { withFixture } from "./fixture.js";
 const SIZES = [Math.max(scaled(10_000), 2000), Math.max(scaled(100_000), 20_000)];
 /** Milliseconds. A query that is quicker has no ratio. */
 const FLOOR = 0.1;
-/** Milliseconds for each way of a shape: at first, and for the worst shapes again. */
-const BUDGET = { first: 2, again: 15 };
+/** Milliseconds for each way of a shape. */
+const BUDGET = 2;
+const ROUNDS = 15;
 const WORST = 10;
+
+const ratioOf = (these, those) => median(these.map((it, turn) => it / those[turn]));
+const shown = (times) => round(median(times));
 
 const RATIOS = [
   {
@@ -18,8 +22,13 @@ const RATIOS = [
     target: 2,
     head: SIZES.map((size) => `${whole(size)} rows, ms`),
     of: ([small, large]) =>
-      large.ours > FLOOR
-        ? [{ ratio: large.ours / small.ours, cells: [round(small.ours), round(large.ours)] }]
+      median(large.ours) > FLOOR
+        ? [
+            {
+              ratio: ratioOf(large.ours, small.ours),
+              cells: [shown(small.ours), shown(large.ours)],
+            },
+          ]
         : [],
   },
   {
@@ -28,10 +37,10 @@ const RATIOS = [
     head: ["rows", "modelwatch, ms", "by hand, ms", "the best way"],
     of: (results) =>
       results
-        .filter(({ ours }) => ours > FLOOR)
+        .filter(({ ours }) => median(ours) > FLOOR)
         .map(({ count, ours, hand, way }) => ({
-          ratio: ours / hand,
-          cells: [whole(count), round(ours), round(hand), way],
+          ratio: ratioOf(ours, hand),
+          cells: [whole(count), shown(ours), shown(hand), way],
         })),
   },
 ];
@@ -49,18 +58,17 @@ function ranked(results, { of }) {
 
 async function measureAll(shapes, fixtures) {
   const results = new Map();
-  for (const shape of shapes) results.set(shape, await compare(shape, fixtures, BUDGET.first));
-  // The worst of so many short timings are partly noise, so they are taken again, for longer.
+  for (const shape of shapes) results.set(shape, await compare(shape, fixtures, BUDGET));
+  // The worst of so many short timings are partly noise, so they are taken again, in turns.
   const confirmed = new Set();
-  for (const ratio of RATIOS) {
-    for (let left = 5 * WORST; left > 0; left--) {
-      const next = ranked(results, ratio)
-        .slice(0, WORST)
-        .find(({ shape }) => !confirmed.has(shape));
-      if (!next) break;
-      results.set(next.shape, await compare(next.shape, fixtures, BUDGET.again));
-      confirmed.add(next.shape);
-    }
+  const doubtful = (ratio) =>
+    ranked(results, ratio).find(
+      (it, place) => (place < WORST || it.ratio > ratio.target) && !confirmed.has(it.shape),
+    )?.shape;
+  const next = () => RATIOS.map(doubtful).find(Boolean);
+  for (let shape = next(); shape; shape = next()) {
+    results.set(shape, await compare(shape, fixtures, BUDGET, ROUNDS));
+    confirmed.add(shape);
   }
   return results;
 }

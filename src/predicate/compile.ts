@@ -85,6 +85,8 @@ export function compile(shape: Shape, term: Bound, name: Naming): Clause {
       return combine(alternatives(name(term.column), term.column, rangesOf(term)), "OR");
     case "has":
     case "label": {
+      const inRow = term.op === "label" && amongOwnLabels(term.column, term.term);
+      if (inRow) return inRow;
       const search = memberSearch(shape, term);
       if (search?.listed) {
         return wrap("(SELECT 1 ", search.from, ` AND owner = ${ROW}.${shape.pk.sql})`);
@@ -123,6 +125,13 @@ export function memberSearch(shape: Shape, term: Bound): MemberSearch | undefine
   const from = wrap(where, labelTest("name", term.term));
   if (term.term.op === "labelIn") return { from, read: from, listed: term.term.values.length };
   return { from, read: clause(`${where}name = ?`, term.term.name), listed: undefined };
+}
+
+/** Reading a row's own label costs less than probing the index for each of several values. */
+function amongOwnLabels({ sql }: Column, term: LabelTerm): Clause | undefined {
+  if (term.op !== "labelIn" || term.values.length < 2 || !/^[\w./-]+$/.test(term.name)) return;
+  const test = among(`(${ROW}.${sql} ->> ?)`, term.values, false);
+  return { sql: test.sql, params: [`$."${term.name}"`, ...test.params] };
 }
 
 function labelTest(nameColumn: string, term: LabelTerm): Clause {
@@ -168,11 +177,12 @@ function among(sql: string, values: readonly NonNullable<Stored>[], reals: boole
   const [first] = values;
   if (first === undefined) return clause("0");
   if (values.length === 1) return clause(`${sql} = ?`, first);
-  const items = values.map((value) => {
+  const toItem = (value: NonNullable<Stored>): string => {
     if (isUint8Array(value)) return `"${hex(value)}"`;
-    if (typeof value === "string") return JSON.stringify(value);
     return reals ? (value as number).toExponential() : String(value);
-  });
+  };
+  const items =
+    typeof first === "string" ? JSON.stringify(values) : `[${values.map(toItem).join()}]`;
   const item = isUint8Array(first) ? "unhex(_item.atom)" : "_item.atom";
-  return clause(`${sql} IN (SELECT ${item} FROM json_each(?) AS _item)`, `[${items.join()}]`);
+  return clause(`${sql} IN (SELECT ${item} FROM json_each(?) AS _item)`, items);
 }

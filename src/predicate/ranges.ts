@@ -136,7 +136,10 @@ export function rangesOf(term: Bound): Ranges {
       return [is.startsWith(">") ? [cut, TOP] : [above(null), cut]];
     }
     case "in":
-      return union(term.values.map((value) => [below(value), above(value)]));
+      return term.values
+        .toSorted(compare)
+        .filter((value, at, all) => !at || compare(all[at - 1] as Stored, value))
+        .map((value) => [below(value), above(value)]);
     case "startsWith":
       return [[below(term.text), below(pastPrefix(term.text))]];
     case "not":

@@ -22,16 +22,18 @@ const DEFAULT_LIMIT = 100;
 export function page(session: Session, table: Table, given?: PageArguments): Page<AnyRow> {
   const options = checkOptions("page", given, ["predicate", "sort", "detail", "limit", "after"]);
   const limit = checkInteger("limit", options.limit ?? DEFAULT_LIMIT, 1);
-  // One row more tells whether there is a next page.
-  const selection = { ...toSelection(table, options), limit: limit + 1 };
-  const { order, level } = selection;
+  const { predicate, order, level } = toSelection(table, options);
   const after = options.after === undefined ? undefined : readCursor(order, options.after);
 
   // The cursor needs the sort's fields, whatever their level.
   const hidden = order.map(({ column }) => column).filter((it) => !level.columns.includes(it));
   const rows = list(session, {
-    ...selection,
+    table,
+    predicate,
+    order,
     after,
+    // One row more tells whether there is a next page.
+    limit: limit + 1,
     level: hidden.length ? table.levelWith(level, hidden) : level,
   });
   const last = rows.length > limit ? rows[limit - 1] : undefined;

@@ -55,8 +55,12 @@ export function toListSelection(call: string, table: Table, given?: ListArgument
   const selection = toSelection(table, options);
   if (options.page === undefined) return selection;
   const { offset = 0, limit } = checkOptions(`${call}'s page`, options.page, ["offset", "limit"]);
+  const { level, predicate, order } = selection;
   return {
-    ...selection,
+    table,
+    level,
+    predicate,
+    order,
     offset: checkInteger("page.offset", offset, 0),
     limit: limit === undefined ? undefined : checkInteger("page.limit", limit, 0),
   };

@@ -9,6 +9,7 @@ import {
   combine,
   compile,
   type Naming,
+  paramsOf,
   ROW,
   searchable,
   wrap,
@@ -37,7 +38,10 @@ export function testsAfter(table: Table, terms: Terms, way?: Way, search?: Searc
 }
 
 export function conditionBy(session: Session, table: Table, terms: Terms, way?: Way): Clause {
-  const search = way?.search(session);
+  return conditionOf(table, terms, way, way?.search(session));
+}
+
+function conditionOf(table: Table, terms: Terms, way?: Way, search?: Search): Clause {
   const tests = testsAfter(table, terms, way, search);
   return combine(search ? [search.condition, ...tests] : tests, "AND");
 }
@@ -56,16 +60,16 @@ export function test(table: Table, predicate: Bound): Clause {
 export function count(session: Session, table: Table, predicate: Bound | undefined): number {
   const terms = toTerms(table, predicate);
   const way = rarestOf(session, waysFor(table, terms));
-  const entries = way?.uses.length === terms.length ? way.search(session).entries : undefined;
-  // Where the search is all that the predicate asks, no row need be read.
+  const search = way?.search(session);
+  // Where the search is all that the predicate asks, index entries can be counted in place of rows.
+  const entries = way?.uses.length === terms.length ? search?.entries?.() : undefined;
   if (entries?.length) {
     const sum = entries.map(({ sql }) => `(SELECT count(*) ${sql})`).join(" + ");
-    const params = entries.flatMap((it) => it.params);
-    const counted = session.value<number>(`SELECT ${sum}`, params);
+    const counted = session.value<number>(`SELECT ${sum}`, paramsOf(entries));
     table.checkCurrent(session);
     return counted;
   }
-  const { sql, params } = conditionBy(session, table, terms, way);
+  const { sql, params } = conditionOf(table, terms, way, search);
   return session.value(`SELECT count(*) FROM ${table.source} WHERE ${sql}`, params);
 }
 

@@ -25,6 +25,8 @@ export interface RangeTerm {
   readonly kind: "range";
   readonly column: Column;
   readonly ranges: Ranges;
+  /** The ranges in SQL, once an index has asked for them. */
+  searches?: readonly Clause[];
 }
 
 export interface ChoiceTerm {
@@ -35,11 +37,16 @@ export interface ChoiceTerm {
   readonly around: readonly RangeTerm[];
 }
 
-export type Term =
+/** A term lasts for one read. */
+export type Term = (
   | RangeTerm
   | { readonly kind: "member"; readonly bound: Bound; readonly search: MemberSearch }
   | ChoiceTerm
-  | { readonly kind: "other"; readonly bound: Bound };
+  | { readonly kind: "other"; readonly bound: Bound }
+) & {
+  /** How many of its index entries have been counted. */
+  atLeast?: number;
+};
 
 export type Terms = readonly Term[];
 
@@ -55,7 +62,14 @@ export function toTerms(table: Table, predicate: Bound | undefined): Terms {
     else terms.push(toTerm(table, bound));
   }
   return terms.map((term) =>
-    term.kind === "choice" ? { ...term, around: terms.filter(isPinned) } : term,
+    term.kind === "choice"
+      ? {
+          kind: term.kind,
+          bound: term.bound,
+          branches: term.branches,
+          around: terms.filter(isPinned),
+        }
+      : term,
   );
 }
 

@@ -81,11 +81,13 @@ export class Walk {
     const rivals = ways.filter((way) => !includes(best, way));
     if (!rivals.length && !cursor && this.#givesOrder(paths[0] as Path, best, left, order)) {
       this.#follow(paths[0] as Path, left, order);
-    } else if (
-      !this.#fetchIfBelow(Math.max(3 * this.#need(), SHORTEST_STRETCH), rivals, left, order, cursor)
-    ) {
-      this.#split(paths, left, order, cursor);
+      return;
     }
+    // Where the path itself is short, one statement does for all its parts.
+    const candidates = best.uses.some((it) => terms.includes(it)) ? [best, ...rivals] : rivals;
+    const cap = Math.max(3 * this.#need(), SHORTEST_STRETCH);
+    if (!this.#fetchIfBelow(cap, candidates, left, order, cursor))
+      this.#split(paths, left, order, cursor);
   }
 
   /** Sets apart what no one search of an index gives: the cursor's ties, and nulls beside values. */
@@ -187,7 +189,7 @@ export class Walk {
       : terms;
     let farthest: [Path, Stored] | undefined;
     for (const path of paths) {
-      const [entries] = this.#along(path, spanned).search(this.session).entries ?? [];
+      const [entries] = this.#along(path, spanned).search(this.session).entries?.() ?? [];
       const field = "columns" in path ? column : { ...column, sql: "owner" };
       const found =
         entries &&
@@ -237,7 +239,7 @@ export class Walk {
     }
     const { source, shape } = this.table;
     const search = way.search(this.session);
-    const [owners] = search.entries as [Clause];
+    const owners = search.entries?.()[0] as Clause;
     const tests = combine(testsAfter(this.table, terms, way, search), "AND");
     const sql =
       `FROM (SELECT owner AS _owner ${owners.sql}) CROSS JOIN ${source} ` +

@@ -37,7 +37,7 @@ export interface Search {
   /** The condition on `ROW` by which SQLite finds them. */
   readonly condition: Clause;
   /** `FROM … WHERE …` of index entries, one for each row, where there are such. */
-  readonly entries?: readonly Clause[];
+  readonly entries?: () => readonly Clause[];
   /** Queries for their rowids. */
   rowids(): Clause[];
 }
@@ -48,6 +48,7 @@ const MOST_COMBINATIONS = 10_000;
 const MOST_SELECTS = 400;
 /** SQLite binds 32,766 values at most, and the test of the rows may take 20,000. */
 const MOST_VALUES = 10_000;
+const FEW_BRANCHES = 3;
 const FIRST_ROUND = 64;
 /** Fetching this many rows costs about as much as counting another way. */
 const FEW = 6;
@@ -78,16 +79,30 @@ export function rarestBelow(
   ways: readonly Way[],
   cap: number,
 ): [Way | undefined, number] {
+  // A short round first, so that a rare term is not kept waiting by the count of a common one.
+  if (cap > 2 * FIRST_ROUND && ways.length > 1) {
+    const early = rarestBelow(session, ways, FIRST_ROUND);
+    if (early[0]) return early;
+  }
   let rarest: Way | undefined;
   let least = cap;
   for (const way of ways)
     if ((way.most ?? cap) < least) [rarest, least] = [way, way.most as number];
   for (const way of ways) {
     if (rarest && least <= FEW) break;
-    const found = way === rarest ? least : way.count(session, least);
+    const found = way === rarest ? least : countOnce(session, way, least);
     if (found < least) [rarest, least] = [way, found];
   }
   return [rarest, least];
+}
+
+/** A walk would ask again at each stretch. */
+function countOnce(session: Session, way: Way, most: number): number {
+  const term = way.uses.length === 1 ? way.uses[0] : undefined;
+  if (term && (term.atLeast ?? 0) >= most) return most;
+  const found = way.count(session, most);
+  if (term) term.atLeast = found;
+  return found;
 }
 
 /** Counting goes in rounds, so that a common term costs little more than the rarest one. */
@@ -103,7 +118,12 @@ function countEntries(session: Session, entries: readonly Clause[], most: number
   let found = 0;
   for (const { sql, params } of entries) {
     if (found >= most) break;
-    // Stepping over entries is several times faster than counting them, and says if there are fewer.
+    if (most <= FIRST_ROUND) {
+      const some = `SELECT count(*) FROM (SELECT 1 ${sql} LIMIT CAST(? AS INTEGER))`;
+      found += session.value<number>(some, [...params, most - found]);
+      continue;
+    }
+    // Stepping over many entries is several times faster than counting them, and says if there are fewer.
     const left = [...params, most - found - 1];
     if (session.row(`SELECT 1 ${sql} LIMIT 1 OFFSET CAST(? AS INTEGER)`, left)) return most;
     found += session.value<number>(`SELECT count(*) ${sql}`, params);
@@ -128,13 +148,14 @@ function byRowid(selects: readonly Clause[]): Clause {
 export function indexWay(table: Table, index: Index, terms: Terms): Way {
   const uses: Term[] = [];
   const leading: Clause[] = [];
-  let last: Clause[] | undefined;
+  let last: readonly Clause[] | undefined;
   let combinations = 1;
   let nulls = false;
   for (const column of index.columns) {
     const term = rangeOn(terms, column);
     if (!term || (uses.length && combinations * term.ranges.length > MOST_COMBINATIONS)) break;
-    const parts = alternatives(column.sql, column, term.ranges);
+    term.searches ??= alternatives(column.sql, column, term.ranges);
+    const parts = term.searches;
     uses.push(term);
     combinations *= term.ranges.length;
     nulls ||= hasNull(term.ranges);
@@ -150,18 +171,18 @@ export function indexWay(table: Table, index: Index, terms: Terms): Way {
   const entries = (): Clause[] =>
     conditions.map((it) => wrap(`FROM ${table.shape.sql} WHERE `, it));
   const rowids = (): Clause[] => entries().map((it) => wrap("SELECT _rowid_ ", it));
+  const unique = index.unique || index.columns.includes(table.shape.pk);
   const [single] = conditions.length === 1 ? conditions : [];
   return {
     uses,
     values: conditions.reduce((sum, { params }) => sum + params.length, 0),
     order: single ? index.columns.filter((it) => !isSingle(rangeOn(uses, it)?.ranges)) : [],
-    most:
-      index.unique && !nulls && leading.length >= index.columns.length ? combinations : undefined,
+    most: unique && !nulls && leading.length >= index.columns.length ? combinations : undefined,
     count: (session, most) => countEntries(session, entries(), most),
     search: () => ({
       exact: true,
       condition: single ?? byRowid(rowids()),
-      entries: entries(),
+      entries,
       rowids,
     }),
   };
@@ -192,7 +213,7 @@ export function memberWay(table: Table, term: Term, terms: Terms): Way | undefin
     search: () => ({
       exact: true,
       condition: owners(`${ROW}.`),
-      entries: [from],
+      entries: () => [from],
       rowids: () => [owners(`SELECT _rowid_ FROM ${rows} WHERE `)],
     }),
   };
@@ -238,13 +259,24 @@ function unionWay(table: Table, term: ChoiceTerm): Way | undefined {
     },
     search(session) {
       let exact = true;
-      const selects = branches.flatMap(({ own, ways }) => {
+      const searches = branches.map(({ own, ways }) => {
         const way = rarestOf(session, ways) as Way;
         const search = way.search(session);
         exact &&= search.exact && own.every((it) => way.uses.includes(it));
-        return search.rowids();
+        return search;
       });
-      return { exact, condition: byRowid(selects), rowids: () => selects };
+      const selects = searches.flatMap(({ rowids }) => rowids());
+      const entries =
+        exact && searches.length <= FEW_BRANCHES ? () => apart(table, searches) : undefined;
+      return { exact, condition: byRowid(selects), entries, rowids: () => selects };
     },
   };
+}
+
+/** For each search, the rows that none before it finds. That is quicker to count than their union. */
+function apart({ shape }: Table, searches: readonly Search[]): Clause[] {
+  return searches.map(({ condition }, at) => {
+    const others = searches.slice(0, at).map((it) => wrap("(", it.condition, ") IS NOT 1"));
+    return wrap(`FROM ${shape.sql} AS ${ROW} WHERE `, combine([condition, ...others], "AND"));
+  });
 }
