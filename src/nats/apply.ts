@@ -10,7 +10,7 @@ import type { Call, Session } from "../pool/session.js";
 import type { Steps } from "../pool/steps.js";
 import { Temporary } from "../pool/temporary.js";
 import { equalTo, type Table } from "../schema/table.js";
-import { copyInsert, copyUpdate, planCopy } from "../write/copy.js";
+import { Copying, copyInsert, copyUpdate, planCopy } from "../write/copy.js";
 import { reconcile } from "../write/reconcile.js";
 import { inChunks } from "../write/together.js";
 import { malformed } from "./message.js";
@@ -60,24 +60,30 @@ export function* applyChanges(
   lines: Iterable<unknown[]>,
 ): Steps<void> {
   let labelled: { readonly after: number; readonly labels: readonly string[] } | undefined;
+  const copying = new Copying(session);
+  const write = (calls: readonly Call[]): void => {
+    if (!copying.write(calls)) throw new Diverged();
+  };
   const cells = (step: Step): readonly unknown[] => ("values" in step ? step.values : []);
   for (const chunk of inChunks(session, toSteps(bindings, lines), cells)) {
     const calls: Call[] = [];
     for (const step of chunk) {
       if (step.action !== "labels") {
+        if (step.action === CODES.deleted) copying.mute();
         const call = toCall(step);
         if (call) calls.push(call);
         continue;
       }
-      writeAll(session, calls.splice(0));
+      write(calls.splice(0));
       const head = log.head(session);
       if (labelled && head > labelled.after)
         labelChanges(session, labelled.after, head, labelled.labels);
       labelled = step.labels.length ? { after: head, labels: step.labels } : undefined;
     }
-    writeAll(session, calls);
+    write(calls);
     yield;
   }
+  copying.end();
 }
 
 function* toSteps(bindings: Bindings, lines: Iterable<unknown[]>): Generator<Step> {
@@ -98,13 +104,6 @@ function toCall(step: Change): Call | undefined {
   return { sql: `DELETE FROM ${sql} WHERE ${equalTo([pk])}`, params: [step.key] };
 }
 
-/** Each must find its row. */
-function writeAll(session: Session, calls: readonly Call[]): void {
-  const { results, failure } = session.batch(calls);
-  if (results.some(({ changes }) => !changes)) throw new Diverged();
-  if (failure) throw failure;
-}
-
 /**
  * The snapshot is older than the file may be. So the changes after it are applied to a private copy
  * first, and watchers see only the difference from the end of that.
@@ -115,6 +114,9 @@ export function* applySnapshot(
   bindings: Bindings,
   parts: readonly Iterable<unknown[]>[],
 ): Steps<void> {
+  const copying = new Copying(session);
+  copying.mute();
+  copying.defer();
   const stage = new Stage();
   try {
     for (const lines of parts) {
@@ -135,6 +137,7 @@ export function* applySnapshot(
         },
       });
     }
+    copying.end();
   } finally {
     stage.close();
   }

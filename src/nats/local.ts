@@ -6,7 +6,6 @@ import type { Session } from "../pool/session.js";
 import type { Steps } from "../pool/steps.js";
 import type { Table } from "../schema/table.js";
 import type { Internals } from "../store/store.js";
-import { asCopy } from "../write/copy.js";
 import { isRowFault } from "../write/reconcile.js";
 import { applyChanges, applySnapshot, Diverged } from "./apply.js";
 import type { Incoming } from "./incoming.js";
@@ -81,8 +80,7 @@ export class Local {
     const bindings = this.#bind(from.schema);
     await this.#commit(function* (session) {
       if (standingIn(session)?.sequence !== from.sequence) throw new Diverged();
-      if (changes.hasWhole)
-        yield* asCopy(session, applyChanges(session, bindings, changes.lines()));
+      if (changes.hasWhole) yield* applyChanges(session, bindings, changes.lines());
       settle(session, standing);
     }, changes.bytes).catch((error) => {
       throw breaksRule(error) ? new Diverged() : blame(error);
@@ -113,10 +111,7 @@ export class Local {
     const bindings = this.#bind(standing.schema);
     await this.#commit(function* (session) {
       // A stop gives up a long mend in the middle.
-      for (const step of asCopy(
-        session,
-        applySnapshot(session, tables, bindings, [rows, changes.lines()]),
-      )) {
+      for (const step of applySnapshot(session, tables, bindings, [rows, changes.lines()])) {
         yield step;
         signal.throwIfAborted();
       }

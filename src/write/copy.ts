@@ -1,9 +1,9 @@
 // Rows that another store has written. They are stored as they are: no stamp moves, and no cascade fires.
+import { ForeignKeyError } from "../errors.js";
 import { MUTED } from "../journal/triggers.js";
 import { type Column, columnList, isWritten } from "../model/column.js";
 import { completeRow, type Values } from "../model/values.js";
 import type { Call, Session } from "../pool/session.js";
-import type { Steps } from "../pool/steps.js";
 import type { Table } from "../schema/table.js";
 import { isSame, type Planner, type Upserted } from "./rows.js";
 
@@ -16,15 +16,41 @@ export function copied({ shape }: Table): Column[] {
   return shape.columns.filter((column) => isWritten(column) || column === rowid);
 }
 
-/**
- * Runs the rest of a transaction as a copy. The other store's cascades are among its changes, and
- * its references held at its commits, so here they are checked at the commit.
- */
-export function* asCopy(session: Session, steps: Steps<void>): Steps<void> {
-  session.once("PRAGMA defer_foreign_keys = ON");
-  session.run(`INSERT INTO _spared VALUES (${MUTED}, 0)`);
-  yield* steps;
-  session.run(`DELETE FROM _spared WHERE kind = ${MUTED}`);
+/** Makes the rest of a transaction a copy. Each of its two measures has a cost, so it waits for a need. */
+export class Copying {
+  #muted = false;
+  #deferred = false;
+
+  constructor(private readonly session: Session) {}
+
+  /** For a delete: the other store's cascades are among its changes. */
+  mute(): void {
+    if (!this.#muted) this.session.run(`INSERT INTO _spared VALUES (${MUTED}, 0)`);
+    this.#muted = true;
+  }
+
+  /**
+   * References held at the other store's commits, so they can be checked at this one's. Every
+   * statement must be prepared again after this.
+   */
+  defer(): void {
+    if (!this.#deferred) this.session.once("PRAGMA defer_foreign_keys = ON");
+    this.#deferred = true;
+  }
+
+  /** Whether each statement found its row. */
+  write(calls: readonly Call[]): boolean {
+    const { results, failure } = this.session.batch(calls);
+    if (results.some(({ changes }) => !changes)) return false;
+    if (!failure) return true;
+    if (this.#deferred || !(failure instanceof ForeignKeyError)) throw failure;
+    this.defer();
+    return this.write(calls.slice(results.length));
+  }
+
+  end(): void {
+    if (this.#muted) this.session.run(`DELETE FROM _spared WHERE kind = ${MUTED}`);
+  }
 }
 
 export function copyInsert(table: Table, values: Values): Upserted & { readonly write: Call } {
