@@ -1,4 +1,5 @@
 // Large values, which the file holds once, and watches that leave them out.
+import { inspect, isDeepStrictEqual } from "node:util";
 import {
   bytes,
   Eq,
@@ -177,6 +178,30 @@ test.skipIf(lacksShell)(
     await finish();
   },
 );
+
+test("the large document of a row that a write returns acts as a plain property", async () => {
+  const db = await store([Doc]);
+  const body = Array.from({ length: 500 }, (_, n) => ({ n }));
+  await db.insert(Doc, { id: 1, body });
+  const written = () => db.update(Doc, { id: 1, n: 1 });
+  const first = await written();
+  const plain = db.get(Doc, 1);
+  await db.update(Doc, { id: 1, body: [] });
+  expect(first.body).toEqual(body);
+  expect(first.body).toBe(first.body);
+
+  await db.update(Doc, { id: 1, body });
+  expect(await written()).toStrictEqual(plain);
+  expect(isDeepStrictEqual(await written(), plain)).toBe(true);
+  for (const view of [inspect, JSON.stringify, structuredClone, Object.entries]) {
+    expect(view(await written())).toEqual(view(plain));
+  }
+  expect(Object.freeze(await written()).body).toEqual(body);
+  const changed = await written();
+  changed.body.pop();
+  expect((await db.update(Doc, changed)).body).toHaveLength(499);
+  expect({ ...Object.assign(changed, { body: [1] }) }).toEqual({ ...plain, body: [1] });
+});
 
 test("raw SQL cannot store a value over the limit", async () => {
   const db = await store([Doc]);

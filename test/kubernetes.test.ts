@@ -77,6 +77,22 @@ describe.concurrent("rows", () => {
     },
   );
 
+  test("the columns come from the object's own metadata, wherever its bulky parts lie", async (t) => {
+    const { server, db, follow, equal } = await setUp(t);
+    server.piece = () => 7;
+    const decoy = { metadata: { uid: "no" }, spec: { status: [] }, text: 'é ,"spec":{ ] \\' };
+    const metadata = {
+      annotations: { note: ',"managedFields":[', status: "}" },
+      managedFields: [decoy, decoy],
+      labels: { spec: "é", status: "}" },
+      ownerReferences: [{ spec: decoy, uid: "set", controller: true }],
+    };
+    server.put(pod("web", { spec: decoy, data: decoy, status: [decoy] }, metadata));
+    await follow();
+    await equal();
+    expect(db.list(Pod)).toMatchObject([{ uid: "uid-1", owner: "set", labels: metadata.labels }]);
+  });
+
   test("a list of unchanged objects gives no event, whether they were listed or watched before", async (t) => {
     const { server, db, follow, equal } = await setUp(t);
     server.put(pod("listed", odd));

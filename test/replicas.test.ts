@@ -168,6 +168,31 @@ describe("a follower", () => {
     expect([...counts].filter((it) => it !== 1500)).toEqual([1501]);
   });
 
+  test("gets a transaction and a snapshot that are large enough for a thread, children first", async (scene) => {
+    const Node = model("Node", {
+      id: int("pk"),
+      parent: int("fk(Node +must +cascade)").nullable(),
+      body: text("d1").default(""),
+    });
+    const body = "x".repeat(100_000);
+    const { late } = await expectToTravel(scene, [Node], (db) =>
+      db.transaction(
+        (tx) => {
+          const chain = items(100).map(({ id }) => ({
+            id,
+            parent: id < 100 ? id + 1 : null,
+            body,
+          }));
+          tx.upsertMany(Node, chain);
+          tx.delete(Node, 5);
+          tx.update(Node, { id: 6, body: "" });
+        },
+        { labels: ["large"] },
+      ),
+    );
+    expect(late.db.count(Node)).toBe(95);
+  });
+
   test("runs controllers", async (scene) => {
     const [leader, follower] = [await scene.leader(), await scene.follower()];
     const seen = [];
