@@ -8,6 +8,7 @@ import {
   Gt,
   int,
   int64,
+  json,
   model,
   relate,
   SchemaError,
@@ -61,6 +62,17 @@ function observe(db, M, work = () => {}, options = {}) {
   const keys = async () => (await runs()).map(({ key }) => key);
   return { controller, log, errors, runs, keys };
 }
+
+test("a row's large document is that of the run's start, however late it is read", async () => {
+  const Doc = model("Doc", { id: int("pk"), body: json("d1") });
+  const db = await store([Doc]);
+  const body = items(500);
+  await db.insert(Doc, { id: 1, body });
+  const { runs } = observe(db, Doc);
+  const [first] = await runs();
+  await db.update(Doc, { id: 1, body: [] });
+  expect([first, ...(await runs())].map(({ row }) => row.body)).toEqual([body, []]);
+});
 
 /** Resolves once the store's watches have had all that is committed. */
 async function delivered(db) {

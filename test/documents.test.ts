@@ -197,6 +197,8 @@ test("the large document of a row that a write returns acts as a plain property"
     expect(view(await written())).toEqual(view(plain));
   }
   expect(Object.freeze(await written()).body).toEqual(body);
+  expect(Object.assign(Object.seal(await written()), { body: [2] }).body).toEqual([2]);
+  expect(() => Object.assign(Object.freeze(first), { body: [2] })).toThrow(TypeError);
   const changed = await written();
   changed.body.pop();
   expect((await db.update(Doc, changed)).body).toHaveLength(499);

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import { transformSync } from "esbuild";
 import { describe, expect, test } from "vitest";
 import { object, pod, serve } from "./support/cluster.js";
-import { eventually, finish, root, start, store } from "./support/harness.js";
+import { eventually, finish, latch, root, start, store } from "./support/harness.js";
 import { project } from "./support/project.js";
 
 const CLIENT = ["@kubernetes/client-node"];
@@ -98,6 +98,20 @@ describe("modelwatch mirror", () => {
     expect([code, stdout]).toEqual([1, ""]);
     return stderr;
   };
+
+  test("says how many objects have come while it lists", async (t) => {
+    const names = Array.from({ length: 501 }, (_, n) => `p${n}`);
+    const { server, kubeconfig, path } = await serve(t, names);
+    const held = latch();
+    server.fail(
+      (request) => request.continue,
+      () => held,
+    );
+    const program = start(command(path, "pods", "--kubeconfig", kubeconfig));
+    await eventually(() => program.stderr).toContain("Listing: Pod 500");
+    held.release();
+    await eventually(() => program.lines.join()).toContain("In sync: 501 Pod.");
+  });
 
   test("mirrors kinds that are spelled as for kubectl, until it is stopped, and then resumes", async (t) => {
     const { server, kubeconfig, path, place } = await serve(t, ["unlabelled"]);

@@ -2,6 +2,7 @@
 import fc from "fast-check";
 import {
   And,
+  BusyError,
   ClosedError,
   ConflictError,
   Gt,
@@ -204,6 +205,29 @@ test("reads see none of a large write until it commits, and later writes wait fo
   }
   await db.insertMany(Doc, source());
   expect([[...counts], (await later).n]).toEqual([[0], 1]);
+});
+
+test("a write that cannot get the file's lock has read none of its rows", async () => {
+  const path = file();
+  const [db, other] = [await shelved(path), await store([Shelf, Doc], { timeout: 10 }, path)];
+  const rows = (function* () {
+    yield* docs(2);
+  })();
+  const tx = await db.begin();
+  await expect(other.reconcile(Doc, rows)).rejects.toThrow(BusyError);
+  tx.end();
+  expect(await db.reconcile(Doc, rows)).toEqual({ created: 2, updated: 0, deleted: 0 });
+});
+
+test("a large write is right in a process that has replaced Promise", async () => {
+  const program = script(`
+    globalThis.Promise = class extends Promise {};
+    const M = mw.model("M", { id: mw.int("pk"), body: mw.text() });
+    const db = await mw.open(process.argv[2], [M]);
+    const rows = Array.from({ length: 100 }, (_, id) => ({ id, body: "x".repeat(1e5) }));
+    console.log(await db.upsertMany(M, rows), await db.deleteWhere(M, mw.And()));`);
+  const { stdout, stderr } = await finish([program, file()], { env: { NO_COLOR: "1" } });
+  expect([stdout, stderr]).toEqual(["100 100", ""]);
 });
 
 test("a close that runs out of time gives up a large write whole", async () => {

@@ -422,6 +422,17 @@ describe("a rolling upgrade", () => {
     ]);
   });
 
+  test("may rename a field, beginning with the followers", async (scene) => {
+    const Renamed = model("Pod", { id: int("pk"), title: text().was("name") });
+    const leader = await scene.leader({ models: [Old] });
+    await leader.db.insert(Old, { id: 1, name: "before" });
+    const follower = await scene.follower({ models: [Renamed] });
+    await leader.db.insert(Old, { id: 2, name: "during" });
+    await leader.replica.caughtUp();
+    await follower.replica.caughtUp();
+    expect(table(follower.db, Renamed).map(({ title }) => title)).toEqual(["before", "during"]);
+  });
+
   test("may begin with the leader, whose new fields and models are passed over", async (scene) => {
     const [a, b] = [await scene.leader({ models: [Old] }), await scene.follower({ models: [Old] })];
     await a.db.insert(Old, { id: 1, name: "before" });
@@ -638,6 +649,28 @@ describe("calling and stopping", () => {
       expect([...first.errors, ...second.errors]).toEqual([]);
     });
   }
+
+  test("a leader that stops while a large write commits hands that write over too", async (scene) => {
+    const [a, b] = [await scene.leader(), await scene.candidate()];
+    const note = "x".repeat(100_000);
+    let stopping;
+    a.db.on("statement", ({ sql }) => {
+      // A long transaction is dated last, just before its commit.
+      if (sql.startsWith("UPDATE _changes SET at"))
+        queueMicrotask(() => {
+          stopping ??= a.replica.stop();
+        });
+    });
+    expect(
+      await a.db.insertMany(
+        Item,
+        items(150).map((it) => ({ ...it, note })),
+      ),
+    ).toBe(150);
+    expect(stopping).toBeDefined();
+    await leads(b);
+    expect(b.db.count(Item)).toBe(150);
+  });
 
   test("a follower that stops leaves no consumer behind, and takes no more", async (scene) => {
     const [leader, follower] = [await scene.leader(), await scene.follower()];

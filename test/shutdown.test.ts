@@ -255,6 +255,19 @@ test("past its timeout, close undoes a bulk write that is under way", async () =
   expect((await store([Item], {}, path)).count(Item)).toBe(0);
 });
 
+test("a write whose async source hangs is refused once the close has run out of time", async () => {
+  const path = file();
+  const db = await open(path, [Item], { timeout: 20 });
+  async function* hanging() {
+    yield {};
+    await latch();
+  }
+  const outcome = db.reconcile(Item, hanging()).catch((error) => error.name);
+  await db.close();
+  expect(await outcome).toBe("ClosedError");
+  expect((await store([Item], {}, path)).count(Item)).toBe(0);
+});
+
 test.skipIf(process.platform === "win32")(
   "a process that follows the recipe for SIGTERM exits by itself, and resumes with nothing lost or repeated",
   async () => {

@@ -32,13 +32,9 @@ function checkSource(given: Source): Source {
   const source = checkOptions("A source", given, ["model", ...texts, "row"]);
   for (const name of texts) {
     const required = name === "apiVersion" || name === "kind";
-    if (
-      typeof source[name] === "string"
-        ? source[name] || !required
-        : !required && source[name] === undefined
-    )
-      continue;
-    throw new ValidationError(`A source's ${name} must be a string, not ${show(source[name])}.`);
+    const value = source[name];
+    if (value === undefined || value === "" ? !required : typeof value === "string") continue;
+    throw new ValidationError(`A source's ${name} must be a string, not ${show(value)}.`);
   }
   if (!API_VERSION.test(given.apiVersion)) {
     throw new ValidationError(

@@ -28,14 +28,22 @@ export function lazyBuilder(
 }
 
 function defer(row: AnyRow, name: string, text: string): void {
-  let value: unknown;
+  let known: [unknown] | undefined;
   Object.defineProperty(row, name, {
     get() {
-      value ??= JSON.parse(text);
-      return value;
+      known ??= [JSON.parse(text)];
+      return known[0];
     },
-    set(next: unknown) {
-      Object.defineProperty(this, name, { value: next, writable: true });
+    set(value: unknown) {
+      // A sealed row keeps its accessor. A frozen one refuses this, as it would any assignment.
+      if (Object.isSealed(this) && !Object.isFrozen(this)) known = [value];
+      else
+        Object.defineProperty(this, name, {
+          value,
+          writable: true,
+          enumerable: true,
+          configurable: true,
+        });
     },
   });
 }

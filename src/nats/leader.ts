@@ -138,8 +138,10 @@ export class Leader {
 
   /** Publishes what is due, or waits a little. False once it has resigned. */
   async #step(): Promise<boolean> {
-    const { feed } = this.around.local.store;
+    const { feed, committer } = this.around.local.store;
     const parting = this.signal.aborted;
+    // A write that was let through before the parting may still be committing on another thread.
+    const lastWords = parting && !committer.committing;
     this.#checkLease();
     this.#ended.signal.throwIfAborted();
     const head = feed.look((session, position) => {
@@ -161,7 +163,7 @@ export class Leader {
     const sequence = this.#term.sequence;
     await this.#sendChanges();
     if (this.#shot?.sequence || !this.#changes) await this.#sendSnapshot();
-    if (parting && !this.#broken && !this.#changes && this.cursor >= head) {
+    if (lastWords && !this.#broken && !this.#changes && this.cursor >= head) {
       await this.#publish({ type: "resign" });
       await this.#save();
       return false;

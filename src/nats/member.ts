@@ -15,6 +15,7 @@ import type { ReplicaOptions } from "./types.js";
 import { Bell } from "./waits.js";
 
 const RETRY_MS = 200;
+
 export class Member implements Surroundings {
   /** Rings whenever the state or the run moves. */
   readonly progress = new Bell();

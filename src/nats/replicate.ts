@@ -79,13 +79,11 @@ async function caughtUp(member: Member, signal: AbortSignal): Promise<void> {
     const { leader } = member;
     const { run } = member.reader;
     if (leader) {
-      if (
-        await leader.confirm().then(
-          () => true,
-          () => false,
-        )
-      )
-        return;
+      try {
+        return await leader.confirm();
+      } catch {
+        // It was not leading at the call, so it goes on as a follower.
+      }
     } else if (run || !member.lead) {
       const [extent, last] = await member.stream.end(signal).catch(() => [null]);
       if (extent !== null && !last && !member.lead && !run) return;

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { isThenable } from "../arguments.js";
 import { BusyError } from "../errors.js";
 
 /** Short enough to meet the pause that a busy store makes for others. */
@@ -12,7 +13,7 @@ export async function retryWhileBusy<T>(
   for (let pause = 1; ; pause = Math.min(pause * 2, LONGEST_PAUSE)) {
     try {
       const result = attempt();
-      return result instanceof Promise ? await result : result;
+      return isThenable(result) ? await result : result;
     } catch (error) {
       if (!(error instanceof BusyError)) throw error;
       if (performance.now() >= deadline) {

@@ -43,16 +43,21 @@ export function temporaryFolder(): string | undefined {
  * which takes time in its size. So the last close is of a second descriptor, on another thread.
  */
 export class Temporary extends Connection {
-  readonly #descriptor: number | undefined;
+  readonly #release: () => void;
 
   constructor(statements: readonly string[]) {
     const [path = "", descriptor] = createFile() ?? [];
+    const release = releasing(descriptor);
     try {
       super(path, { readonly: false, busyTimeout: 0 });
+    } catch (error) {
+      release();
+      throw error;
     } finally {
       if (path) rmSync(path, { force: true });
     }
-    this.#descriptor = descriptor;
+    this.#release = release;
+    abandoned.register(this, release);
     try {
       for (const sql of [...TEMPORARY_SETUP, ...statements]) this.once(sql);
     } catch (error) {
@@ -63,8 +68,20 @@ export class Temporary extends Connection {
 
   override close(): void {
     super.close();
-    if (this.#descriptor !== undefined) close(this.#descriptor, () => {});
+    this.#release();
   }
+}
+
+/** For a store that is dropped without a close. */
+const abandoned = new FinalizationRegistry<() => void>((release) => release());
+
+/** Closes the descriptor at its first call alone, since its number may be another file's later. */
+function releasing(descriptor: number | undefined): () => void {
+  let open = descriptor;
+  return () => {
+    if (open !== undefined) close(open, () => {});
+    open = undefined;
+  };
 }
 
 const TEMPORARY_SETUP = [

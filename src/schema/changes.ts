@@ -59,7 +59,7 @@ export function compare(from: Shape, to: Shape, drop: ReadonlySet<string>): Chan
 
 /**
  * For the columns of `to`, those of `from` that they were. `.was()` counts only where the file has
- * no column to keep under the new name, so it is idle once it has done its work.
+ * no column to keep under the new name, so it has no effect once it has done its work.
  */
 function pairColumns(from: Shape, to: Shape, drop: ReadonlySet<string>): Map<Column, Column> {
   const pairs = new Map<Column, Column>();

@@ -31,8 +31,10 @@ export function isEmpty({ file, dropped, added, changed, repaired }: Plan): bool
   );
 }
 
-/** Reads and never writes. Throws a `SchemaError` with every cause where there is no way.
- * The `emptied` models are made anew. */
+/**
+ * Reads and never writes. Throws a `SchemaError` with every cause where there is no way.
+ * The `emptied` models are made anew.
+ */
 export function plan(
   session: Session,
   file: FileState,

@@ -6,13 +6,12 @@ import { Retention } from "../journal/retention.js";
 import type { JournalOptions } from "../journal/types.js";
 import { Checkpoints } from "../pool/checkpoints.js";
 import type { Pool } from "../pool/pool.js";
-import { LARGE_BYTES, type RemoteSession } from "../pool/remote.js";
 import { retryWhileBusy } from "../pool/retry.js";
 import type { Session } from "../pool/session.js";
-import { type Steps, unless } from "../pool/steps.js";
 import { Thread } from "../pool/thread.js";
 import { isFull } from "../pool/translate.js";
-import type { BulkJob, Job, SingleJob } from "../write/job.js";
+import type { Job, SingleJob } from "../write/job.js";
+import { BulkWrites } from "./bulk-writes.js";
 import type { Emitter } from "./emitter.js";
 import { Pacing } from "./pacing.js";
 import { Sweeper } from "./sweeper.js";
@@ -33,7 +32,7 @@ const LARGEST_GROUP = 4000;
 /** A group times out as one, so it takes members only this long. */
 const GROUP_OPEN_MS = 10;
 
-/** Gives out the writer in turn, and is the one place where a change is committed. */
+/** Gives out the writer in turn, and sees each change committed and announced. */
 export class Committer {
   /** Hears of each commit that changed something. */
   onCommit: ((after: number, last: number) => void) | undefined;
@@ -44,8 +43,8 @@ export class Committer {
   readonly #recorder: Recorder;
   readonly #checkpoints: Checkpoints;
   readonly #pacing = new Pacing();
+  readonly #bulk: BulkWrites;
   #group: Group | undefined;
-  #remote: RemoteSession | undefined;
   /** The last bulk write to begin that is sure to end. A generator's rows may not. */
   #finishing: Promise<unknown> | undefined;
 
@@ -59,8 +58,16 @@ export class Committer {
     this.#pool = feed.pool;
     this.#recorder = new Recorder(feed, retention, leaptAt);
     this.#checkpoints = new Checkpoints(feed.pool);
+    this.#bulk = new BulkWrites(feed.pool, this.#pacing, {
+      begin: (session, since) => this.#inTurn(since, session),
+      seal: (unit, job) => this.#seal(unit, NO_LABELS, job.replicated),
+    });
     if (feed.pool.options.readonly) return;
     this.sweeper = new Sweeper(feed, retention, this.#checkpoints, journal.minAge);
+  }
+
+  get committing(): boolean {
+    return this.#bulk.committing;
   }
 
   /** Runs a job in its turn, and resolves once it is committed. */
@@ -90,17 +97,17 @@ export class Committer {
     const since = await this.#enter();
     try {
       this.checkLead?.();
-      return await this.#inTurn(since, this.#open);
+      return await this.#inTurn(since);
     } catch (error) {
       this.release();
       throw error;
     }
   }
 
-  commit(unit: Unit, labels: readonly string[], replicated = false): void {
-    const mark = this.#seal(unit, labels, replicated);
+  commit(unit: Unit, labels: readonly string[]): void {
+    const announce = this.#seal(unit, labels);
     unit.session.run("COMMIT");
-    this.#announce(unit, mark, labels);
+    announce();
   }
 
   /** Rolls back what is not committed, and passes the writer on. */
@@ -136,16 +143,17 @@ export class Committer {
   /** Closes the sessions. A checkpoint that is under way would leave the WAL behind. */
   async close(): Promise<void> {
     void this.sweeper?.stop();
-    await this.#remote?.close();
+    await this.#bulk.close();
     await this.#checkpoints.settled();
     this.#pool.close();
   }
 
-  #seal(unit: Unit, labels: readonly string[], replicated = false): Mark | undefined {
+  /** Makes the last writes, and gives what to call after the commit. */
+  #seal(unit: Unit, labels: readonly string[], replicated = false): () => void {
     if (!replicated) this.checkLead?.();
     const mark = this.#recorder.seal(unit, labels);
     this.#pool.checkFile();
-    return mark;
+    return () => this.#announce(unit, mark, labels);
   }
 
   #announce(unit: Unit, mark: Mark | undefined, labels: readonly string[]): void {
@@ -187,7 +195,7 @@ export class Committer {
     try {
       await this.#pool.writerGate.enter();
       entered = true;
-      const unit = await this.#inTurn(since, this.#open);
+      const unit = await this.#inTurn(since);
       close();
       if (this.#tryTogether(unit, members)) return;
       for (const { job, resolve, reject } of members) {
@@ -231,8 +239,8 @@ export class Committer {
   async #alone<T>(job: Job<T>, since: number, mayRetry = true): Promise<T> {
     try {
       if (!("steps" in job && job.replicated)) this.checkLead?.();
-      if ("steps" in job) return await this.#inSteps(job, since);
-      const unit = await this.#inTurn(since, this.#open);
+      if ("steps" in job) return await this.#bulk.run(job, since);
+      const unit = await this.#inTurn(since);
       const result = job.run(unit.session);
       this.commit(unit, NO_LABELS);
       return result;
@@ -244,55 +252,7 @@ export class Committer {
     }
   }
 
-  /** A large job goes to another thread, since its commit would stall this one. */
-  async #inSteps<T>(job: BulkJob<T>, since: number): Promise<T> {
-    const bytes = job.weigh ? await this.#pace(job.weigh()) : 0;
-    const large = bytes > LARGE_BYTES && job.portable?.();
-    const result =
-      (large ? undefined : await this.#here(job, since, job.portable)) ??
-      (await this.#remotely(job, since)) ??
-      (await this.#here(job, since));
-    return (result as [T])[0];
-  }
-
-  /** Gives no result where the job proves large, and `portable`. */
-  async #here<T>(
-    job: BulkJob<T>,
-    since: number,
-    portable?: () => boolean,
-  ): Promise<[T] | undefined> {
-    const unit = await this.#inTurn(since, this.#open);
-    const givesUp = (bytes: number): boolean => bytes > LARGE_BYTES && portable?.() === true;
-    const result = await this.#pace(unless(givesUp, job.steps(unit.session)));
-    if (result) this.commit(unit, NO_LABELS, job.replicated);
-    else unit.session.rollback();
-    return result;
-  }
-
-  /** Gives no result where there can be no thread. */
-  async #remotely<T>(job: BulkJob<T>, since: number): Promise<[T] | undefined> {
-    const { writerGate } = this.#pool;
-    const remote = this.#pool.remoteWriter();
-    this.#remote = remote;
-    try {
-      if (!remote || !(await writerGate.excuse(remote.open()))) return undefined;
-      const unit = await this.#inTurn(since, () => this.#open(remote));
-      const result = await this.#pace(job.steps(remote));
-      const mark = this.#seal(unit, NO_LABELS, job.replicated);
-      await writerGate.excuse(remote.commit());
-      this.#announce(unit, mark, NO_LABELS);
-      return [result];
-    } finally {
-      if (remote) await writerGate.excuse(remote.close());
-      this.#remote = undefined;
-    }
-  }
-
-  #pace<T>(steps: Steps<T>): Promise<T> {
-    return this.#pool.writerGate.excuse(this.#pacing.run(steps));
-  }
-
-  readonly #open = (session: Session): Unit => {
+  #open(session: Session): Unit {
     session.run("BEGIN IMMEDIATE");
     try {
       return this.#recorder.begin(session);
@@ -300,16 +260,16 @@ export class Committer {
       session.rollback();
       throw error;
     }
-  };
+  }
 
-  /** Runs what needs the file's lock, again and again while another process has it. */
-  async #inTurn<T>(since: number, attempt: (session: Session) => T): Promise<T> {
+  /** Begins a transaction, trying again and again while another process has the file's lock. */
+  async #inTurn(since: number, session: Session = this.#pool.writer): Promise<Unit> {
     const { writerGate, options } = this.#pool;
     const checkpoint = this.#checkpoints.beforeWrite();
     if (checkpoint) await writerGate.excuse(checkpoint);
     const pause = this.#pacing.beforeLock();
     if (pause) await pause;
     const deadline = Math.max(since, writerGate.workedAt) + options.timeout;
-    return retryWhileBusy(deadline, () => attempt(this.#pool.writer));
+    return retryWhileBusy(deadline, () => this.#open(session));
   }
 }

@@ -20,6 +20,7 @@ export class Lifetime {
   /** How much work is under way whose writes cannot be told from anyone else's. */
   #unmarked = 0;
   readonly #loops = new Set<() => void>();
+  readonly #waiting = new Set<(error: Error) => void>();
   #admittedUnmarked = false;
   #closing = false;
   #closed = Promise.resolve();
@@ -48,6 +49,14 @@ export class Lifetime {
       if (writes) this.#unmarked--;
       this.#begun.leave();
     };
+  }
+
+  /** Waits for what a caller supplies, which may never come, but not past the end of a close. */
+  unlessOver<T>(work: Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      this.#waiting.add(reject);
+      work.then(resolve, reject).finally(() => this.#waiting.delete(reject));
+    });
   }
 
   /** As `hold`, for the body of a loop. It may be waiting for the close itself, so it has less time. */
@@ -98,6 +107,7 @@ export class Lifetime {
         `The store closed with events that this watch had not handled within ${timeout} ms. ` +
           "Resume from watch.position, or raise the timeout option.",
       );
+      for (const reject of this.#waiting) reject(closedError());
       for (const service of this.services) void service.stop();
       for (const follower of [...unfinished]) follower.abandon(late);
       this.#inHandler.disable();

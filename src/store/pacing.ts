@@ -33,7 +33,7 @@ export class Pacing {
     for (;;) {
       const step = steps.next();
       if (step.done) return step.value;
-      if (step.value instanceof Promise) await step.value;
+      if (typeof step.value === "object") await step.value;
       else if (this.#used(performance.now()) > SLICE_MS) await this.#share(SLICE_MS);
     }
   }

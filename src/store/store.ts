@@ -197,7 +197,7 @@ export class OpenStore extends Writes<true> implements Store {
   async #submitLater<T>(later: LaterJob<T>): Promise<T> {
     const release = this.#lifetime.hold(false);
     try {
-      return await this.#committer.submit(await later());
+      return await this.#committer.submit(await this.#lifetime.unlessOver(later()));
     } finally {
       release();
     }
