@@ -1,6 +1,8 @@
+import { availableParallelism } from "node:os";
 import { fileURLToPath } from "node:url";
 import { defineConfig } from "vitest/config";
 
+const MOCKING = "test/kubernetes-histories.test.ts";
 const source = fileURLToPath(new URL("src", import.meta.url));
 
 // The tests reach only their own servers. With this set, each of their processes would first spend
@@ -12,8 +14,16 @@ export default defineConfig({
     alias: [{ find: /^modelwatch(\/\w+)?$/, replacement: `${source}$1/index.ts` }],
   },
   test: {
-    include: ["test/**/*.test.ts"],
-    maxWorkers: "100%",
+    // Many tests wait on a process or a timer, so one worker more than cores keeps them all busy.
+    maxWorkers: availableParallelism() + 1,
+    // Files share a worker's modules, but for the one that replaces a module.
+    projects: [
+      {
+        extends: true,
+        test: { name: "shared", include: ["test/*.test.ts"], exclude: [MOCKING], isolate: false },
+      },
+      { extends: true, test: { name: "apart", include: [MOCKING] } },
+    ],
     testTimeout: process.env.MODELWATCH_LONG ? 1_800_000 : 60_000,
     hookTimeout: 60_000,
   },

@@ -4,7 +4,6 @@ import { Command, InvalidArgumentError, Option } from "commander";
 import { type FieldTerm, parseFieldSelector } from "./field-selector.js";
 import { get } from "./get.js";
 import { exitOnInterrupt } from "./interrupt.js";
-import { mirror } from "./mirror.js";
 import { escapeControls, FORMAT_NAMES } from "./output.js";
 import { schema } from "./schema.js";
 import { stats } from "./stats.js";
@@ -121,7 +120,10 @@ program
     "after",
     examples("mirror cluster.db pods deploy --kubeconfig ~/.kube/config -n shop"),
   )
-  .action(mirror);
+  // Loaded on demand, so that the other commands start without TLS and the Kubernetes code.
+  .action(async (file, kinds, options) =>
+    (await import("./mirror.js")).mirror(file, kinds, options),
+  );
 
 function fail(error: unknown): never {
   process.stderr.write(oneLine(`error: ${(error as Error).message}`));

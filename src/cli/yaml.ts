@@ -1,5 +1,8 @@
-import { type ScalarTag, stringify } from "yaml";
+import { createRequire } from "node:module";
+import type { ScalarTag } from "yaml";
 import { escapeControls, toJson } from "./output.js";
+
+const require = createRequire(import.meta.url);
 
 /** YAML 1.1 has many spellings of numbers and dates, and none of them begins with a letter. */
 const BEGINS_AS_TEXT = /^[\p{L}/]/u;
@@ -33,6 +36,8 @@ const exponential: ScalarTag = {
 
 /** The value that `toJson` gives, in a form that readers of YAML 1.1 and 1.2 agree on. */
 export function toYaml(value: unknown): string {
+  // Loading it takes a fifth of the time of a command, so only this format does.
+  const { stringify } = require("yaml") as typeof import("yaml");
   return stringify(JSON.parse(toJson(value)), {
     customTags: (tags) => [quoted, exponential, ...tags],
     lineWidth: 0,

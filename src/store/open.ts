@@ -5,7 +5,7 @@ import { shapesOf } from "../model/model.js";
 import { Relations } from "../model/relations.js";
 import type { Shape } from "../model/shape.js";
 import type { Model } from "../model/types.js";
-import { Pool } from "../pool/pool.js";
+import { identify, Pool } from "../pool/pool.js";
 import { retryWhileBusy } from "../pool/retry.js";
 import type { Session } from "../pool/session.js";
 import { sqlFunctions } from "../predicate/functions.js";
@@ -102,6 +102,9 @@ async function connect(
     return new OpenStore({ location, pool, emitter, tables, models, feed, committer });
   } catch (error) {
     pool.close();
+    // A new backup may have taken the path at this very moment.
+    const replaced = ![undefined, pool.identity].includes(identify(location.path));
+    if (replaced && settings.readonly) return connect(location, shapes, settings);
     throw error;
   }
 }
