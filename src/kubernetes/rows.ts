@@ -154,16 +154,22 @@ export class Rows {
     resourceVersion: string,
   ): Steps<Saved> {
     const { table } = this;
-    const changes = yield* reconcile(session, table, rows, this.#scope, {
-      leaveOut: (values, error) => {
-        const parts = ["namespace", "name"].map(
-          (it) => values[(table.shape.byName.get(it) as Column).index],
-        );
-        const title = parts.filter(Boolean).join("/");
-        this.leftOut(title, error);
-        block(blocked, title, values, error);
+    const changes = yield* reconcile(
+      session,
+      table,
+      rows,
+      this.source.namespace ? this.#scope : undefined,
+      {
+        leaveOut: (values, error) => {
+          const parts = ["namespace", "name"].map(
+            (it) => values[(table.shape.byName.get(it) as Column).index],
+          );
+          const title = parts.filter(Boolean).join("/");
+          this.leftOut(title, error);
+          block(blocked, title, values, error);
+        },
       },
-    });
+    );
     return this.#save(session, {
       source: this.#key,
       resourceVersion,

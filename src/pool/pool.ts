@@ -3,7 +3,7 @@ import { dirname } from "node:path";
 import { BusyError, StorageError } from "../errors.js";
 import { Connection, type ConnectionOptions } from "./connection.js";
 import { Gate } from "./gate.js";
-import { RemoteSession } from "./remote.js";
+import { RemoteSession, type Setup } from "./remote.js";
 import { closedError, type Session } from "./session.js";
 import { Scratch } from "./spool.js";
 import { lendFolder } from "./temporary.js";
@@ -30,7 +30,7 @@ export class Pool {
   readonly #unleased: Connection[] = [];
   readonly #returnFolder: () => void;
   #spare: Connection | undefined;
-  #setup: readonly string[] = [];
+  #setup: Setup = () => [];
   #closed = false;
   #needsPath = true;
 
@@ -67,9 +67,9 @@ export class Pool {
   }
 
   /** Runs statements on the writer, and on each that later stands in for it. */
-  setUpWriter(statements: readonly string[]): void {
-    this.#setup = [...this.#syncing, ...statements];
-    for (const statement of this.#setup) this.writer.once(statement);
+  setUpWriter(setup: Setup): void {
+    this.#setup = (scratch) => [...this.#syncing, ...setup(scratch)];
+    for (const statement of this.#setup("temp")) this.writer.once(statement);
   }
 
   /** Runs statements on another thread where one can open the file, and otherwise on the writer. */
@@ -85,7 +85,11 @@ export class Pool {
     const tuning = ["max_page_count", "cache_size"].map(
       (name) => `PRAGMA ${name} = ${this.writer.fresh(`PRAGMA ${name}`)}`,
     );
-    return new RemoteSession(this.path, [...this.#setup, ...tuning], this.options.tracer);
+    return new RemoteSession(
+      this.path,
+      (scratch) => [...this.#setup(scratch), ...tuning],
+      this.options.tracer,
+    );
   }
 
   get writer(): Connection {

@@ -6,7 +6,6 @@ import {
   type Batched,
   type Call,
   closedError,
-  type Outcome,
   type Params,
   type Result,
   Session,
@@ -17,6 +16,9 @@ import { failureOf, type Reply, Thread, toCalls } from "./thread.js";
 
 /** The size from which a write is worth a thread. Below it the commit takes a few tens of milliseconds. */
 export const LARGE_BYTES = 8 * 1024 * 1024;
+
+/** The statements that prepare a writer, given the schema for its private tables. */
+export type Setup = (scratch: string) => readonly string[];
 
 /**
  * A writer on a thread of its own. This thread waits for its short statements, but not for
@@ -30,7 +32,7 @@ export class RemoteSession extends Session {
 
   constructor(
     path: string,
-    private readonly setup: readonly string[],
+    private readonly setup: Setup,
     tracer: Tracer | undefined,
   ) {
     super(path, tracer);
@@ -38,13 +40,20 @@ export class RemoteSession extends Session {
 
   /** False where it cannot be had. It must be closed either way. */
   async open(): Promise<boolean> {
-    const request = { open: this.path, calls: toCalls(this.setup) };
+    // Each statement keeps a copy of the pages that it changes, and here none changes many, so those
+    // can be in memory. A database that was attached before that setting is still on disk.
+    const statements = [
+      "ATTACH '' AS scratch",
+      "PRAGMA temp_store = MEMORY",
+      ...this.setup("scratch"),
+    ];
+    const request = { open: this.path, calls: toCalls(statements) };
     const reply = await this.#thread.awaiting(this.#thread.ask(request));
     return reply !== undefined && !reply.failure;
   }
 
   async commit(): Promise<void> {
-    const { failure } = await this.#askLater(toCalls(["COMMIT"]));
+    const { failure } = await this.#askLater(toCalls(["COMMIT"]), "run");
     if (failure) throw failure;
   }
 
@@ -61,9 +70,9 @@ export class RemoteSession extends Session {
     return this.#traced(calls, start, this.#ask(calls, result));
   }
 
-  override *aside(calls: readonly Call[]): Steps<Batched<Outcome>> {
-    let batched: Batched<Outcome> = { results: [] };
-    yield this.#askLater(calls).then((answer) => {
+  override *aside<T>(calls: readonly Call[], result: Result = "run"): Steps<Batched<T>> {
+    let batched: Batched<T> = { results: [] };
+    yield this.#askLater<T>(calls, result).then((answer) => {
       batched = answer;
     });
     return batched;
@@ -88,10 +97,10 @@ export class RemoteSession extends Session {
   }
 
   /** It never rejects. */
-  async #askLater(calls: readonly Call[]): Promise<Batched<Outcome>> {
+  async #askLater<T>(calls: readonly Call[], result: Result): Promise<Batched<T>> {
     if (this.#closing) return { results: [], failure: closedError() };
     const start = this.startTrace();
-    const reply = await this.#thread.awaiting(this.#thread.ask({ calls }));
+    const reply = await this.#thread.awaiting(this.#thread.ask({ calls, result }));
     return this.#traced(calls, start, this.#read(reply));
   }
 

@@ -120,11 +120,17 @@ export abstract class Session {
     }
   }
 
-  /** As `batch`, for statements that may take long. A remote session leaves this thread free meanwhile. */
-  *aside(calls: readonly Call[]): Steps<Batched<Outcome>> {
-    const batched = this.batch(calls);
-    yield;
-    return batched;
+  /** As `batch`, for statements that may wait on the disk. A remote session leaves this thread free meanwhile. */
+  *aside<T = Outcome>(calls: readonly Call[], result: Result = "run"): Steps<Batched<T>> {
+    yield* [];
+    return this.batch(calls, result);
+  }
+
+  /** As `run`, by way of `aside`. */
+  *runAside(sql: string, params: Params): Steps<Outcome> {
+    const { results, failure } = yield* this.aside([{ sql, params }]);
+    if (failure) throw failure;
+    return results[0] as Outcome;
   }
 
   rollback(): void {

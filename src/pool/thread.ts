@@ -60,6 +60,8 @@ port.on("message", (request) => {
   Atomics.notify(unfinished, 0);
 });`;
 
+/** Its objects die young, and V8 would let them pile up to tens of MB. */
+const resourceLimits = { maxYoungGenerationSizeMb: 4 };
 const EXIT_WAIT_MS = 5000;
 /** A thread that is waited for cannot be seen to die. No statement that it is given takes this long. */
 const LONGEST_WAIT_MS = 600_000;
@@ -120,7 +122,13 @@ export class Thread {
     const { port1: port, port2 } = new MessageChannel();
     try {
       const workerData = { driver: driverPath(), port: port2, unfinished: this.#unfinished };
-      const options = { eval: true, execArgv: [], workerData, transferList: [port2] };
+      const options = {
+        eval: true,
+        execArgv: [],
+        workerData,
+        transferList: [port2],
+        resourceLimits,
+      };
       const worker = new Worker(SOURCE, options).on("error", this.#lose).on("exit", this.#lose);
       if (!this.#awaited) worker.unref();
       this.#started = { worker, port };

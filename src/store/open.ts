@@ -87,7 +87,7 @@ async function connect(
       pool.detach();
       location.remove();
     }
-    if (!settings.readonly) pool.setUpWriter(WRITER_SETUP);
+    if (!settings.readonly) pool.setUpWriter(writerSetup);
 
     const { format, recorded } = file;
     const all = [...recorded.values()].map(({ shape }) => shape);
@@ -117,14 +117,15 @@ function isMostlyFree(session: Session): boolean {
   return free > LEAST_FREE_PAGES && 2 * free > session.value<number>("PRAGMA page_count");
 }
 
-const WRITER_SETUP = [
+/** `scratch` is the schema for the tables that only this connection sees. */
+const writerSetup = (scratch: string): string[] => [
   "PRAGMA foreign_keys = ON",
   "PRAGMA recursive_triggers = ON",
   // Checkpoints takes this over.
   "PRAGMA wal_autocheckpoint = 0",
   // A WAL that one large transaction has grown is cut back to this size.
   `PRAGMA journal_size_limit = ${19 * 1024 * 1024}`,
-  ...scratchDdl,
+  ...scratchDdl(scratch),
   // A connection that has changed nothing yet counts as another program's, and is made to leap.
   "INSERT INTO _chosen VALUES (0)",
   "DELETE FROM _chosen",

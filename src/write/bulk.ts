@@ -17,9 +17,9 @@ export function insertMany(session: Session, table: Table, rows: Iterable<Values
   const sizes = CHUNK_ROWS.filter((size) => size * table.written.length <= MOST_PARAMETERS);
   return inAnyOrder(session, table, function* (attempt) {
     const waiting: Values[] = [];
-    const flush = (): void => {
+    const flush = (): Steps<void> => {
       const size = sizes.find((it) => it <= waiting.length) ?? waiting.length;
-      insertChunk(session, table, waiting.splice(0, size), sizes.includes(size), attempt);
+      return insertChunk(session, table, waiting.splice(0, size), sizes.includes(size), attempt);
     };
     let count = 0;
     let bytes = 0;
@@ -27,24 +27,24 @@ export function insertMany(session: Session, table: Table, rows: Iterable<Values
       count++;
       bytes += weigh(values);
       if (waiting.push(values) === sizes[0] || bytes > CHUNK_BYTES) {
-        flush();
+        yield* flush();
         bytes = waiting.reduce((sum, it) => sum + weigh(it), 0);
       }
       yield;
     }
-    while (waiting.length) flush();
+    while (waiting.length) yield* flush();
     return count;
   });
 }
 
 /** The rows of a chunk that fails go one by one, to find the one at fault. */
-function insertChunk(
+function* insertChunk(
   session: Session,
   table: Table,
   chunk: readonly Values[],
   together: boolean,
   attempt: Attempt,
-): void {
+): Steps<void> {
   if (together) {
     const params: unknown[] = [];
     for (const values of chunk) {
@@ -52,7 +52,7 @@ function insertChunk(
       for (const { index } of table.written) params.push(stored[index]);
     }
     try {
-      session.run(table.insertSql(chunk.length), params);
+      yield* session.runAside(table.insertSql(chunk.length), params);
       return;
     } catch (error) {
       if (!(error instanceof ConflictError || error instanceof ForeignKeyError)) throw error;

@@ -1,6 +1,6 @@
 // Deletes. A cascade is nested triggers, and SQLite takes time in the square of their depth.
 
-import { about } from "../errors.js";
+import { about, ForeignKeyError } from "../errors.js";
 import { UNMUTED } from "../journal/triggers.js";
 import { literal, type Stored } from "../model/sql-text.js";
 import { type Lookup, subjectOf } from "../model/values.js";
@@ -64,7 +64,12 @@ export function* deleteRows(
     const row = { sql: "_rowid_ = ?", params: [BigInt(rowid)] };
     yield* inLayers(session, table, row, explore(session, table, row), attempt);
   }
-  attempt(() => deleteNow(session, table, rows), true);
+  try {
+    yield* session.runAside(`DELETE FROM ${shape.sql} WHERE ${rows.sql}`, rows.params);
+  } catch (error) {
+    if (!(error instanceof ForeignKeyError)) throw error;
+    attempt(() => deleteNow(session, table, rows), true);
+  }
 }
 
 function deleteNow(session: Session, { shape }: Table, { sql, params }: Rows): number {

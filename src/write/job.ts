@@ -31,14 +31,16 @@ export type Job<T = unknown> = SingleJob<T> | BulkJob<T>;
 export type LaterJob<T> = () => Promise<BulkJob<T>>;
 
 /** The writer's own scratch tables. They are on disk, so a job of any size takes little memory. */
-export const scratchDdl = [
-  // The keys that a reconcile was given, and its rows that wait for another row's unique value.
-  "CREATE TEMP TABLE _given (key PRIMARY KEY) WITHOUT ROWID",
-  "CREATE TEMP TABLE _waiting (turn INTEGER PRIMARY KEY, stored INTEGER, row BLOB, blocker)",
-  "CREATE INDEX temp._blocked ON _waiting (blocker)",
-  // The rows that a write has yet to change.
-  "CREATE TEMP TABLE _chosen (id INTEGER PRIMARY KEY)",
-  // The rows that a cascade would reach.
-  "CREATE TEMP TABLE _reached (kind TEXT, key, depth INTEGER, PRIMARY KEY (kind, key)) WITHOUT ROWID",
-  "CREATE INDEX temp._levels ON _reached (depth, kind)",
-];
+export function scratchDdl(schema: string): string[] {
+  return [
+    // The keys that a reconcile was given, and its rows that wait for another row's unique value.
+    `CREATE TABLE ${schema}._given (key PRIMARY KEY) WITHOUT ROWID`,
+    `CREATE TABLE ${schema}._waiting (turn INTEGER PRIMARY KEY, stored INTEGER, row BLOB, blocker)`,
+    `CREATE INDEX ${schema}._blocked ON _waiting (blocker)`,
+    // The rows that a write has yet to change.
+    `CREATE TABLE ${schema}._chosen (id INTEGER PRIMARY KEY)`,
+    // The rows that a cascade would reach.
+    `CREATE TABLE ${schema}._reached (kind TEXT, key, depth INTEGER, PRIMARY KEY (kind, key)) WITHOUT ROWID`,
+    `CREATE INDEX ${schema}._levels ON _reached (depth, kind)`,
+  ];
+}

@@ -14,8 +14,10 @@ import { type Attempt, inAnyOrder } from "./references.js";
 import { warnOfNewKey } from "./rekey.js";
 
 const PORTION = "SELECT id FROM _chosen ORDER BY id LIMIT CAST(? AS INTEGER)";
+/** A remote session begins with one row, since it holds in memory the pages that a portion changes. */
 const FIRST_PORTION = 16;
-const PORTION_MS = 3;
+/** The event loop goes on during a remote portion, and its turns are part of the time. */
+const PORTION_MS = { here: 3, remote: 30 };
 /** About what a change writes beside its entry. */
 const ROW_BYTES = 256;
 
@@ -24,19 +26,18 @@ function* inPortions(
   session: Session,
   table: Table,
   { sql, params }: Clause,
-  write: (portion: Clause) => Steps<void> | undefined,
+  write: (portion: Clause) => Steps<void>,
 ): Steps<number> {
   const choose = `INSERT INTO _chosen SELECT ${ROW}._rowid_ FROM ${table.source} WHERE ${sql}`;
-  const { results, failure } = yield* session.aside([{ sql: choose, params }]);
-  if (failure) throw failure;
-  const matched = results[0]?.changes ?? 0;
-  const before = matched > FIRST_PORTION ? log.head(session) : undefined;
-  for (let left = matched, size = FIRST_PORTION; left > 0; ) {
+  const matched = (yield* session.runAside(choose, params)).changes;
+  const wanted = session.remote ? PORTION_MS.remote : PORTION_MS.here;
+  const before = matched > FIRST_PORTION && !session.remote ? log.head(session) : undefined;
+  for (let left = matched, size = session.remote ? 1 : FIRST_PORTION; left > 0; ) {
     const foretells = before !== undefined && left === matched;
     const start = performance.now();
-    yield* write({ sql: `_rowid_ IN (${PORTION})`, params: [size] }) ?? [];
+    yield* write({ sql: `_rowid_ IN (${PORTION})`, params: [size] });
     left -= session.run(`DELETE FROM _chosen WHERE id IN (${PORTION})`, [size]).changes;
-    size = Math.ceil(size * Math.min(2, PORTION_MS / (performance.now() - start)));
+    size = Math.ceil(size * Math.min(2, wanted / (performance.now() - start)));
     yield foretells ? (writtenSince(session, before) * matched) / FIRST_PORTION : undefined;
   }
   return matched;
@@ -76,12 +77,11 @@ export function* updateWhere(
     if (source === "now") setParams.push(Date.now());
   }
   let changed = 0;
-  yield* inPortions(session, table, where(session, table, scope), (portion) => {
+  yield* inPortions(session, table, where(session, table, scope), function* (portion) {
     const sql =
       `UPDATE ${shape.sql} SET ${sets.join(", ")} ` +
       `WHERE ${portion.sql} AND NOT (${chain(same, "AND")})`;
-    changed += session.run(sql, [...setParams, ...portion.params, ...params]).changes;
-    return undefined;
+    changed += (yield* session.runAside(sql, [...setParams, ...portion.params, ...params])).changes;
   });
   return changed;
 }

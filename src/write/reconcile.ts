@@ -114,7 +114,9 @@ class Reconciler {
     const written = yield* upsertTogether(session, table, chunk, this.variant.plan);
     if (!written.length) return 0;
     const keys = written.map(({ stored }) => primaryKey(table, stored));
-    const { results, failure } = session.batch(keys.map((key) => ({ sql: NOTE, params: [key] })));
+    const { results, failure } = yield* session.aside(
+      keys.map((key) => ({ sql: NOTE, params: [key] })),
+    );
     if (failure) throw failure;
     written.forEach(({ outcome }, at) => {
       this.#counts[outcome]++;

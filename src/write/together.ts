@@ -40,7 +40,7 @@ export function* upsertTogether(
   plan: Planner = planUpsert,
 ): Steps<Upserted[]> {
   if (chunk.length < 2) return [];
-  const planned = planAll(table, chunk, fetchAll(session, table, chunk), plan);
+  const planned = planAll(table, chunk, yield* fetchAll(session, table, chunk), plan);
   const writes = toWrites(table, planned);
   const { results, failure } = yield* session.aside(writes.map(({ call }) => call));
   if (failure && (!session.inTransaction || isFull(failure))) throw failure;
@@ -51,14 +51,14 @@ export function* upsertTogether(
   return planned.slice(0, writes[results.length]?.first);
 }
 
-function fetchAll(
+function* fetchAll(
   session: Session,
   table: Table,
   chunk: readonly Values[],
-): (Stored[] | undefined)[] {
+): Steps<(Stored[] | undefined)[]> {
   const lookups = chunk.map((values) => upsertLookup(table, values));
   const calls = lookups.flatMap((it) => (it ? { sql: table.fetchSql(it), params: it.params } : []));
-  const { results, failure } = session.batch<Stored[] | undefined>(calls, "row");
+  const { results, failure } = yield* session.aside<Stored[] | undefined>(calls, "row");
   if (failure) throw failure;
   let next = 0;
   return lookups.map((lookup) => lookup && results[next++]);
