@@ -470,3 +470,18 @@ test("a model whose cascade comes to loop through another counts as migrated", a
   await store([vary(B, { a: int("fk(A +cascade)") })], {}, path);
   await expect(old.reconcile(A, [])).rejects.toThrow(SchemaError);
 });
+
+test("a refusal carries the model and the field that all its causes are about", async () => {
+  const { path } = await seeded();
+  const subjectOf = async (fields) => {
+    const error = await open(path, [Host, vary(VM, fields), Disk]).catch((it) => it);
+    expect(error).toBeInstanceOf(SchemaError);
+    return [error.model, error.field];
+  };
+  expect(await subjectOf({ cpu: text() })).toEqual(["VM", "cpu"]);
+  expect(await subjectOf({ cpu: undefined })).toEqual(["VM", "cpu"]);
+  expect(await subjectOf({ zone: text() })).toEqual(["VM", "zone"]);
+  expect(await subjectOf({ zone: text("unique").default("a") })).toEqual(["VM", "zone"]);
+  expect(await subjectOf({ zone: text("fk(Host +must)").default("a") })).toEqual(["VM", "zone"]);
+  expect(await subjectOf({ cpu: text(), zone: text() })).toEqual(["VM", undefined]);
+});

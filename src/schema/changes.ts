@@ -1,6 +1,7 @@
 import { type Column, isWritten } from "../model/column.js";
 import { initialValue } from "../model/ddl.js";
 import type { Shape } from "../model/shape.js";
+import type { Cause } from "./refusal.js";
 
 /** How a model in the file becomes the caller's model of that name. */
 export interface Change {
@@ -9,8 +10,8 @@ export interface Change {
   /** For a column of `to`, the column whose values it keeps. */
   readonly sources: ReadonlyMap<Column, Column>;
   readonly rekeyed: boolean;
-  /** What forbids the change, whatever the rows are. Each ends with its remedy. */
-  readonly causes: readonly string[];
+  /** What forbids the change, whatever the rows are. */
+  readonly causes: readonly Cause[];
   /** Columns of `to` that a cause is about, and whose rows are therefore not worth checking. */
   readonly refused: ReadonlySet<Column>;
 }
@@ -18,7 +19,7 @@ export interface Change {
 export function compare(from: Shape, to: Shape, drop: ReadonlySet<string>): Change {
   const sources = new Map<Column, Column>();
   const refused = new Set<Column>();
-  const causes: string[] = [];
+  const causes: Cause[] = [];
   const unclaimed = new Map(from.byName);
 
   for (const [column, source] of pairColumns(from, to, drop)) {
@@ -27,18 +28,21 @@ export function compare(from: Shape, to: Shape, drop: ReadonlySet<string>): Chan
     if (!problem) {
       sources.set(column, source);
     } else if (isWritten(source) && !drop.has(source.at)) {
-      causes.push(
-        `${column.at} ${problem}. Undo that, or list "${source.at}" in drop to lose its values.`,
-      );
+      causes.push({
+        ...column.subject,
+        text: `${column.at} ${problem}. Undo that, or list "${source.at}" in drop to lose its values.`,
+      });
       refused.add(column);
     }
   }
   for (const source of unclaimed.values()) {
     if (!isWritten(source) || drop.has(source.at)) continue;
-    causes.push(
-      `${source.at} was removed. Mark its new name with .was("${source.name}"), ` +
+    causes.push({
+      ...source.subject,
+      text:
+        `${source.at} was removed. Mark its new name with .was("${source.name}"), ` +
         `or list "${source.at}" in drop to lose its values.`,
-    );
+    });
   }
 
   const keyOf = ({ pk, naturalKey, keyParts }: Shape, place: (column: Column) => unknown): string =>
@@ -50,9 +54,10 @@ export function compare(from: Shape, to: Shape, drop: ReadonlySet<string>): Chan
     ]);
   const rekeyed = keyOf(from, ({ index }) => index) !== keyOf(to, (it) => sources.get(it)?.index);
   if (rekeyed) {
-    causes.push(
-      `The key of ${to.name} changed. Undo that, or list "${to.name}" in drop to lose its rows.`,
-    );
+    causes.push({
+      model: to.name,
+      text: `The key of ${to.name} changed. Undo that, or list "${to.name}" in drop to lose its rows.`,
+    });
   }
   return { from, to, sources, rekeyed, causes, refused };
 }

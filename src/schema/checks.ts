@@ -15,9 +15,9 @@ function rows(count: number): string {
   return count === 1 ? "1 row" : `${count} rows`;
 }
 
-export function brokenRules(session: Session, change: Change): string[] {
+export function brokenRules(session: Session, change: Change): Cause[] {
   const { from, to, sources } = change;
-  const causes: string[] = [];
+  const causes: Cause[] = [];
   for (const column of to.columns) {
     const source = sources.get(column);
     if (column.nullable || !isCheckable(change, column) || source?.nullable === false) continue;
@@ -25,11 +25,12 @@ export function brokenRules(session: Session, change: Change): string[] {
       `SELECT count(*) FROM ${from.sql} WHERE ${carried(change, column)} IS NULL`,
     );
     if (!empty) continue;
-    causes.push(
-      source
+    causes.push({
+      ...column.subject,
+      text: source
         ? `${column.at} is now required, but is null in ${rows(empty)}. Fill it in first, or keep .nullable().`
         : `${column.at} is new and required, with no value for ${rows(empty)}. Give it .default() or .nullable().`,
-    );
+    });
   }
 
   for (const { unique, columns } of to.indexes) {
@@ -42,10 +43,13 @@ export function brokenRules(session: Session, change: Change): string[] {
         `GROUP BY ${names.join()} HAVING count(*) > 1`,
     );
     if (!shared) continue;
-    causes.push(
-      `${columns.map(({ at }) => at).join(" with ")} must be unique, but is the same in ${rows(shared)}. ` +
+    causes.push({
+      model: to.name,
+      field: columns.length === 1 ? columns[0]?.name : undefined,
+      text:
+        `${columns.map(({ at }) => at).join(" with ")} must be unique, but is the same in ${rows(shared)}. ` +
         "Make the values differ first, or leave out the unique tag.",
-    );
+    });
   }
   return causes;
 }
@@ -70,6 +74,6 @@ export function brokenReferences(
     const text =
       `${column.at} must refer to a ${to.name}, but in ${rows(dangling)} it would not. ` +
       "Correct or delete those first, or leave out +must.";
-    return dangling ? { text, model: from.name } : [];
+    return dangling ? { text, ...column.subject } : [];
   });
 }

@@ -60,8 +60,7 @@ export function plan(
     const change = to && !empties && compare(from, to, drop);
     if (change && !(change.rekeyed && drop.has(from.name))) {
       changed.push(change);
-      const texts = [...change.causes, ...brokenRules(session, change)];
-      causes.push(...texts.map((text) => ({ text, model: from.name })));
+      causes.push(...change.causes, ...brokenRules(session, change));
     } else {
       dropped.push(from);
       if (to) added.push(to);

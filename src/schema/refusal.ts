@@ -5,15 +5,20 @@ export interface Cause {
   readonly text: string;
   /** The model whose stored rows or shape are in the way. */
   readonly model?: string;
+  readonly field?: string;
 }
 
 const culprits = new WeakMap<Error, string[]>();
 
 export function refusal(path: string, causes: readonly Cause[], cause?: unknown): SchemaError {
   const list = causes.map(({ text }) => `\n- ${text}`).join("");
+  const common = (part: "model" | "field"): string | undefined =>
+    new Set(causes.map((it) => it[part])).size === 1 ? causes[0]?.[part] : undefined;
+  const model = common("model");
   const error = new SchemaError(`The models do not fit ${path}, which is unchanged:${list}`, {
     cause,
-    model: new Set(causes.map((it) => it.model)).size === 1 ? causes[0]?.model : undefined,
+    model,
+    field: model && common("field"),
   });
   culprits.set(
     error,
