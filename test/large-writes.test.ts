@@ -94,6 +94,26 @@ test("the event loop runs during the commit of every kind of large bulk write", 
   expect(quiet.count(Doc, Gt("n", 0))).toBe(many.length);
 });
 
+test("a collection whose first rows are small changes threads once it proves large", async () => {
+  const small = Array.from({ length: 3000 }, (_, at) => ({ id: 1000 + at }));
+  const rows = [...small, ...docs(100)];
+  const results = {
+    insertMany: 3100,
+    upsertMany: 3100,
+    reconcile: { created: 3100, updated: 0, deleted: 0 },
+  };
+  for (const [call, result] of Object.entries(results)) {
+    const db = await shelved();
+    const check = replicate(db, Doc);
+    const write = async () => expect(await db[call](Doc, rows)).toEqual(result);
+    expect(await commitsAside(db, write), call).toBe(true);
+    expect(db.list(Doc, { sort: ["id"] }).map(({ id }) => id)).toEqual(
+      [...docs(100), ...small].map(({ id }) => id),
+    );
+    await check();
+  }
+});
+
 test("the cascades of a deleteWhere count towards its size", async () => {
   const db = await store([Shelf, Doc]);
   const all = docs(100).map((doc) => ({ ...doc, shelf: doc.id }));

@@ -95,10 +95,8 @@ export class Rows {
   /** Makes the rows those of a list, whole or not at all. */
   replace(list: Generator<Values>, server: string, resourceVersion: string): Promise<Saved> {
     return this.#commit((blocked) =>
-      jobOver(
-        () => list,
-        false,
-        (session, rows) => this.#replace(session, blocked, rows, server, resourceVersion),
+      jobOver(list, (session, rows) =>
+        this.#replace(session, blocked, rows, server, resourceVersion),
       ),
     );
   }

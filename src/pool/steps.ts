@@ -13,7 +13,7 @@ export function atOnce<T>(steps: Steps<T>): T {
   }
 }
 
-/** The work, which has no result where it is given up for the bytes that it is going to write. */
+/** The work, which has no result where it is given up. Each step asks, with the bytes that it foretells. */
 export function* unless<T>(
   givesUp: (bytes: number) => boolean,
   steps: Steps<T>,
@@ -21,7 +21,7 @@ export function* unless<T>(
   for (;;) {
     const { done, value } = steps.next();
     if (done) return [value];
-    if (typeof value === "number" && givesUp(value)) return void steps.return(undefined as T);
+    if (givesUp(typeof value === "number" ? value : 0)) return void steps.return(undefined as T);
     yield;
   }
 }

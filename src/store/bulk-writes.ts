@@ -27,7 +27,8 @@ export class BulkWrites {
   ) {}
 
   async run<T>(job: BulkJob<T>, since: number): Promise<T> {
-    const isLarge = (bytes: number): boolean => bytes > LARGE_BYTES && job.portable?.() === true;
+    const isLarge = (bytes: number): boolean =>
+      Math.max(bytes, job.taken?.() ?? 0) > LARGE_BYTES && job.portable?.() === true;
     // It is weighed under the file's lock, so that a wait for that which fails has read no row.
     const weighed = function* (session: Session): Steps<T> {
       if (job.weigh) yield yield* job.weigh();

@@ -20,6 +20,8 @@ export interface BulkJob<T = unknown> {
    * is weighed as small, or not at all, may be given up once it proves large, and run again.
    */
   readonly weigh?: () => Steps<number>;
+  /** The bytes of the rows that it has taken since, where the weight was a guess. */
+  readonly taken?: () => number;
   /** Frees what weighing has begun, however the job ended. */
   readonly end?: () => void;
 }

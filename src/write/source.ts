@@ -6,7 +6,7 @@ import { ValidationError } from "../errors.js";
 import type { Shape } from "../model/shape.js";
 import { encodeRowAt, encodeRows, type Values } from "../model/values.js";
 import { type Scratch, Spool } from "../pool/spool.js";
-import { jobOver, type Write } from "./ahead.js";
+import { jobOver, jobOverCounted, type Write } from "./ahead.js";
 import type { BulkJob, LaterJob } from "./job.js";
 
 /** A source that never waits for I/O would chain through microtasks. */
@@ -20,17 +20,23 @@ export function overRows<T>(
   portable?: () => boolean,
 ): BulkJob<T> | LaterJob<T> {
   // The caller may reuse a collection as soon as the call returns.
-  const members = isCollection(rows) ? [...rows] : undefined;
+  if (isCollection(rows)) {
+    const members = [...rows];
+    return jobOverCounted(() => encodeRows(shape, members), members.length, write, portable);
+  }
   if (typeof rows === "object" && rows !== null && Symbol.iterator in rows) {
-    const source = members ?? (rows as Iterable<unknown>);
-    return jobOver(() => encodeRows(shape, source), !!members, write, portable);
+    return jobOver(encodeRows(shape, rows as Iterable<unknown>), write, portable);
   }
   if (typeof rows !== "object" || rows === null || !(Symbol.asyncIterator in rows)) {
     throw new ValidationError(`The rows must be an array or another iterable, not ${show(rows)}.`);
   }
   return async () => {
     const spool = await drain(new Spool(scratch), shape, rows as AsyncIterable<unknown>);
-    return jobOver(() => spool.drain((row) => row), false, write, portable);
+    return jobOver(
+      spool.drain((row) => row),
+      write,
+      portable,
+    );
   };
 }
 
