@@ -114,6 +114,57 @@ test("a collection whose first rows are small changes threads once it proves lar
   }
 });
 
+const each = (make) => Array.from({ length: 250 }, (_, at) => ({ id: at + 1, ...make(at) }));
+const HEAVY = "h".repeat(100_000);
+const lateHeavy = (at) => ({ shelf: 1 + (at % 10), body: at < 20 ? "" : HEAVY });
+
+test.each([
+  [
+    "an integer beside large values",
+    lateHeavy,
+    (db) =>
+      db.upsertMany(
+        Doc,
+        each(() => ({ n: 1000 })),
+      ),
+  ],
+  [
+    "the same from a generator",
+    lateHeavy,
+    (db) =>
+      db.reconcile(
+        Doc,
+        (function* () {
+          yield* each(() => ({ n: 1000 }));
+        })(),
+      ),
+  ],
+  [
+    "clearing large values",
+    lateHeavy,
+    (db) =>
+      db.upsertMany(
+        Doc,
+        each(() => ({ body: "" })),
+      ),
+  ],
+  ["an updateWhere beside them", lateHeavy, (db) => db.updateWhere(Doc, And(), { n: 1000 })],
+  ["an updateWhere that sets one", () => ({}), (db) => db.updateWhere(Doc, And(), { body: HEAVY })],
+  ["deletes whose first rows are small", lateHeavy, (db) => db.reconcile(Doc, [])],
+  ["the cascades of a few parents", lateHeavy, (db) => db.deleteWhere(Shelf, And())],
+])("a write that is given little and writes much changes threads: %s", async (_, make, write) => {
+  const [db, control] = [await store([Shelf, Doc]), await store([Shelf, Doc])];
+  for (const it of [db, control]) {
+    await it.insertMany(Shelf, each(() => ({})).slice(0, 10));
+    await it.insertMany(Doc, each(make));
+  }
+  const check = replicate(db, Doc);
+  const expected = await control.transaction(write);
+  expect(await commitsAside(db, async () => expect(await write(db)).toEqual(expected))).toBe(true);
+  expectSame(table(db, Doc), table(control, Doc));
+  await check();
+});
+
 test("the cascades of a deleteWhere count towards its size", async () => {
   const db = await store([Shelf, Doc]);
   const all = docs(100).map((doc) => ({ ...doc, shelf: doc.id }));

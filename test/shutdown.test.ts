@@ -255,6 +255,33 @@ test("past its timeout, close undoes a bulk write that is under way", async () =
   expect((await store([Item], {}, path)).count(Item)).toBe(0);
 });
 
+test.each([
+  ["a queued write", 500, (db) => db.insert(Item, {})],
+  ["a bulk write that outlasts it", 20, (db) => db.insertMany(Item, items(60_000))],
+  [
+    "a handler's write",
+    1000,
+    (db) => {
+      const written = latch();
+      db.watch(Host, { parity: () => db.insert(Item, {}).then(written.release) });
+      return written;
+    },
+  ],
+])("past its timeout, close tells the watches that have missed %s", async (_, timeout, write) => {
+  const db = await open(file(), both, { timeout });
+  const logs = both.map(() => []);
+  for (const [at, model] of both.entries()) {
+    const note = (what) => void logs[at].push(what);
+    await db.watch(model, { error: ({ name }) => note(name), end: () => note("end") }).caughtUp();
+  }
+  const hold = latch();
+  const view = db.read(() => hold).catch(() => {});
+  await Promise.all([write(db), db.close()]);
+  hold.release();
+  await view;
+  await eventually(() => logs).toEqual([["ClosedError", "end"], ["end"]]);
+});
+
 test("a write whose async source hangs is refused once the close has run out of time", async () => {
   const path = file();
   const db = await open(path, [Item], { timeout: 20 });

@@ -21,8 +21,8 @@ export interface Follower {
   runTo(position: number): Promise<void>;
   /** Ends it after the call that is under way, giving the reason where there is one. */
   stop(reason?: Error): void;
-  /** Ends it at once. Where it is short of its last `runTo`, it gets the reason. */
-  abandon(reason: Error): void;
+  /** Ends it at once. It gets the reason where it is short of its last `runTo`, or is `owed` later changes. */
+  abandon(reason: Error, owed: boolean): void;
 }
 
 export interface SharedBatch extends Batch<ChangeEvent> {

@@ -109,8 +109,8 @@ export class Watcher implements Follower {
     this.wake();
   }
 
-  abandon(reason: Error): void {
-    const short = this.alive ? this.#isBehind(this.#limit) : this.listener.calling;
+  abandon(reason: Error, owed: boolean): void {
+    const short = this.alive ? owed || this.#isBehind(this.#limit) : this.listener.calling;
     this.stop();
     if (short) this.#reason ??= reason;
     void this.#finish();

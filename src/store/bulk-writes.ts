@@ -1,9 +1,10 @@
 import type { Unit } from "../journal/recorder.js";
 import type { Pool } from "../pool/pool.js";
-import { LARGE_BYTES, type RemoteSession } from "../pool/remote.js";
+import type { RemoteSession } from "../pool/remote.js";
 import { closedError, type Session } from "../pool/session.js";
 import { type Steps, unless } from "../pool/steps.js";
 import type { BulkJob } from "../write/job.js";
+import { sizeTest } from "../write/size.js";
 import type { Pacing } from "./pacing.js";
 
 /** The two ends of a transaction, which are the committer's. */
@@ -15,8 +16,8 @@ export interface Ends {
 
 /** Runs the bulk jobs of whoever has the writer: a large one on another thread, where it can. */
 export class BulkWrites {
-  /** Whether a commit has been decided, and is yet to show in the file. */
-  committing = false;
+  /** A commit that has been decided, and is yet to be announced. It never rejects. */
+  committing: Promise<void> | undefined;
   #remote: RemoteSession | undefined;
   #closed = false;
 
@@ -27,17 +28,17 @@ export class BulkWrites {
   ) {}
 
   async run<T>(job: BulkJob<T>, since: number): Promise<T> {
-    const isLarge = (bytes: number): boolean =>
-      Math.max(bytes, job.taken?.() ?? 0) > LARGE_BYTES && job.portable?.() === true;
     // It is weighed under the file's lock, so that a wait for that which fails has read no row.
     const weighed = function* (session: Session): Steps<T> {
       if (job.weigh) yield yield* job.weigh();
       return yield* job.steps(session);
     };
     const result =
-      (await this.#here(job, since, (session) => unless(isLarge, weighed(session)))) ??
+      (await this.#here(job, since, ({ session, after }) =>
+        unless(sizeTest(session, job, after), weighed(session)),
+      )) ??
       (await this.#remotely(job, since)) ??
-      (await this.#here(job, since, (session) => unless(() => false, job.steps(session))));
+      (await this.#here(job, since, ({ session }) => unless(() => false, job.steps(session))));
     return (result as [T])[0];
   }
 
@@ -51,11 +52,11 @@ export class BulkWrites {
   async #here<T>(
     job: BulkJob<T>,
     since: number,
-    steps: (session: Session) => Steps<[T] | undefined>,
+    steps: (unit: Unit) => Steps<[T] | undefined>,
   ): Promise<[T] | undefined> {
     const session = this.pool.writer;
     const unit = await this.ends.begin(session, since);
-    const result = await this.#pace(steps(session));
+    const result = await this.#pace(steps(unit));
     const announce = result && this.ends.seal(unit, job);
     session.run(result ? "COMMIT" : "ROLLBACK");
     announce?.();
@@ -74,11 +75,14 @@ export class BulkWrites {
       const unit = await this.ends.begin(session, since);
       const result = await this.#pace(job.steps(session));
       const announce = this.ends.seal(unit, job);
-      this.committing = true;
-      await writerGate.excuse(session.commit()).finally(() => {
-        this.committing = false;
-      });
-      announce();
+      const commit = writerGate
+        .excuse(session.commit())
+        .then(announce)
+        .finally(() => {
+          this.committing = undefined;
+        });
+      this.committing = commit.catch(() => {});
+      await commit;
       return [result];
     } finally {
       await writerGate.excuse(session.close());

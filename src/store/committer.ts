@@ -7,7 +7,7 @@ import type { JournalOptions } from "../journal/types.js";
 import { Checkpoints } from "../pool/checkpoints.js";
 import type { Pool } from "../pool/pool.js";
 import { retryWhileBusy } from "../pool/retry.js";
-import type { Session } from "../pool/session.js";
+import { closedError, type Session } from "../pool/session.js";
 import { Thread } from "../pool/thread.js";
 import { isFull } from "../pool/translate.js";
 import type { Job, SingleJob } from "../write/job.js";
@@ -47,6 +47,7 @@ export class Committer {
   #group: Group | undefined;
   /** The last bulk write to begin that is sure to end. A generator's rows may not. */
   #finishing: Promise<unknown> | undefined;
+  #closed = false;
 
   constructor(
     feed: Feed,
@@ -66,7 +67,7 @@ export class Committer {
     this.sweeper = new Sweeper(feed, retention, this.#checkpoints, journal.minAge);
   }
 
-  get committing(): boolean {
+  get committing(): Promise<void> | undefined {
     return this.#bulk.committing;
   }
 
@@ -142,6 +143,7 @@ export class Committer {
 
   /** Closes the sessions. A checkpoint that is under way would leave the WAL behind. */
   async close(): Promise<void> {
+    this.#closed = true;
     void this.sweeper?.stop();
     await this.#bulk.close();
     await this.#checkpoints.settled();
@@ -150,6 +152,8 @@ export class Committer {
 
   /** Makes the last writes, and gives what to call after the commit. */
   #seal(unit: Unit, labels: readonly string[], replicated = false): () => void {
+    // The watches have ended, and could not be told of it.
+    if (this.#closed) throw closedError();
     if (!replicated) this.checkLead?.();
     const mark = this.#recorder.seal(unit, labels);
     this.#pool.checkFile();

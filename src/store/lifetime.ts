@@ -21,6 +21,8 @@ export class Lifetime {
   #unmarked = 0;
   readonly #loops = new Set<() => void>();
   readonly #waiting = new Set<(error: Error) => void>();
+  /** The position of this store's last commit since the close began. */
+  #lastOwn = 0;
   #admittedUnmarked = false;
   #closing = false;
   #closed = Promise.resolve();
@@ -99,6 +101,7 @@ export class Lifetime {
     try {
       await Promise.race([this.#drain(), deadline]);
       await this.committer.finish();
+      while (this.committer.committing) await this.committer.committing;
     } finally {
       clearTimeout(timer);
       clearInterval(loopTimer);
@@ -109,7 +112,9 @@ export class Lifetime {
       );
       for (const reject of this.#waiting) reject(closedError());
       for (const service of this.services) void service.stop();
-      for (const follower of [...unfinished]) follower.abandon(late);
+      for (const follower of [...unfinished]) {
+        follower.abandon(late, this.#changesFor(follower, [follower.cursor, this.#lastOwn]) > 0);
+      }
       this.#inHandler.disable();
       await this.committer.close();
     }
@@ -123,7 +128,10 @@ export class Lifetime {
   async #drain(): Promise<void> {
     const { feed, committer } = this;
     const own: Span[] = [];
-    committer.onCommit = (after, last) => own.push([after, last]);
+    committer.onCommit = (after, last) => {
+      own.push([after, last]);
+      this.#lastOwn = last;
+    };
     for (const service of this.services) if (!service.stopsLast) void service.stop();
     const start = this.#orElse(feed.head, () => feed.refresh());
     const targets = new Map([...feed.unfinished].map((follower) => [follower, start]));
@@ -150,10 +158,16 @@ export class Lifetime {
     await Promise.all([...this.services].map((service) => service.stop()));
   }
 
+  /** Changes that have been trimmed count as one. */
   #changesFor({ kinds }: Follower, [after, last]: Span): number {
     const { feed } = this;
+    if (last <= after) return 0;
     return this.#orElse(0, () =>
-      feed.look((session) => feed.log.countOf(session, kinds, after, last)),
+      feed.look(
+        (session) =>
+          feed.log.countOf(session, kinds, after, last) ||
+          Number(feed.log.lacks(session, kinds, after)),
+      ),
     );
   }
 

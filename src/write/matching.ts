@@ -1,6 +1,5 @@
 // Writes to the rows that match a predicate. The rows are chosen first, and then changed in portions.
 import { log } from "../journal/log.js";
-import { bytesBetween } from "../journal/retention.js";
 import { chain, type Stored } from "../model/sql-text.js";
 import type { Values } from "../model/values.js";
 import type { Session } from "../pool/session.js";
@@ -12,14 +11,12 @@ import type { Table } from "../schema/table.js";
 import { deleteRows } from "./cascade.js";
 import { type Attempt, inAnyOrder } from "./references.js";
 import { warnOfNewKey } from "./rekey.js";
+import { writtenSince } from "./size.js";
 
 const PORTION = "SELECT id FROM _chosen ORDER BY id LIMIT CAST(? AS INTEGER)";
-/** A remote session begins with one row, since it holds in memory the pages that a portion changes. */
 const FIRST_PORTION = 16;
 /** The event loop goes on during a remote portion, and its turns are part of the time. */
 const PORTION_MS = { here: 3, remote: 30 };
-/** About what a change writes beside its entry. */
-const ROW_BYTES = 256;
 
 /** Returns how many rows matched. Portions are sized by how long the last one took. */
 function* inPortions(
@@ -32,21 +29,19 @@ function* inPortions(
   const matched = (yield* session.runAside(choose, params)).changes;
   const wanted = session.remote ? PORTION_MS.remote : PORTION_MS.here;
   const before = matched > FIRST_PORTION && !session.remote ? log.head(session) : undefined;
-  for (let left = matched, size = session.remote ? 1 : FIRST_PORTION; left > 0; ) {
-    const foretells = before !== undefined && left === matched;
+  // One row may cascade to any number, and a remote session holds in memory the pages that a portion changes.
+  const cascades = table.relations.to(table.shape).some(({ cascade }) => cascade);
+  for (let left = matched, size = session.remote || cascades ? 1 : FIRST_PORTION; left > 0; ) {
+    const sampling = before !== undefined && matched - left < FIRST_PORTION;
     const start = performance.now();
     yield* write({ sql: `_rowid_ IN (${PORTION})`, params: [size] });
     left -= session.run(`DELETE FROM _chosen WHERE id IN (${PORTION})`, [size]).changes;
     size = Math.ceil(size * Math.min(2, wanted / (performance.now() - start)));
-    yield foretells ? (writtenSince(session, before) * matched) / FIRST_PORTION : undefined;
+    const done = matched - left;
+    const foretells = sampling && done >= FIRST_PORTION;
+    yield foretells ? (writtenSince(session, before, table.shape) * matched) / done : undefined;
   }
   return matched;
-}
-
-/** By the journal, which has the cascades too. */
-function writtenSince(session: Session, position: number): number {
-  const head = log.head(session);
-  return bytesBetween(session, position, head) + ROW_BYTES * (head - position);
 }
 
 export function* updateWhere(

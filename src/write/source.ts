@@ -19,23 +19,27 @@ export function overRows<T>(
   write: Write<T>,
   portable?: () => boolean,
 ): BulkJob<T> | LaterJob<T> {
+  const updating = (job: BulkJob<T>): BulkJob<T> => ({ ...job, updates: shape });
   // The caller may reuse a collection as soon as the call returns.
   if (isCollection(rows)) {
     const members = [...rows];
-    return jobOverCounted(() => encodeRows(shape, members), members.length, write, portable);
+    const source = (): Generator<Values> => encodeRows(shape, members);
+    return updating(jobOverCounted(source, members.length, write, portable));
   }
   if (typeof rows === "object" && rows !== null && Symbol.iterator in rows) {
-    return jobOver(encodeRows(shape, rows as Iterable<unknown>), write, portable);
+    return updating(jobOver(encodeRows(shape, rows as Iterable<unknown>), write, portable));
   }
   if (typeof rows !== "object" || rows === null || !(Symbol.asyncIterator in rows)) {
     throw new ValidationError(`The rows must be an array or another iterable, not ${show(rows)}.`);
   }
   return async () => {
     const spool = await drain(new Spool(scratch), shape, rows as AsyncIterable<unknown>);
-    return jobOver(
-      spool.drain((row) => row),
-      write,
-      portable,
+    return updating(
+      jobOver(
+        spool.drain((row) => row),
+        write,
+        portable,
+      ),
     );
   };
 }

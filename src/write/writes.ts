@@ -1,5 +1,6 @@
 import { checkOptions } from "../arguments.js";
 import { PredicateError } from "../errors.js";
+import type { Shape } from "../model/shape.js";
 import type { Changes, Key, Model, Patch, Row, Writable } from "../model/types.js";
 import { encodeKey, encodeRow, requireLookup } from "../model/values.js";
 import { bind, bindOptional } from "../predicate/bind.js";
@@ -23,10 +24,15 @@ import type { Outcome, Reconciled, Rows, Writer } from "./types.js";
 export type Writing<Queued> = <T>(plan: () => Job<T> | LaterJob<T>) => Outcome<T, Queued>;
 
 const single = <T>(run: SingleJob<T>["run"]): Job<T> => ({ run });
-const bulk = <T>(steps: BulkJob<T>["steps"], portable?: () => boolean): Job<T> => ({
+const bulk = <T>(
+  steps: BulkJob<T>["steps"],
+  portable?: () => boolean,
+  updates?: Shape,
+): Job<T> => ({
   steps,
   repeatable: true,
   portable,
+  updates,
 });
 
 /** The writes of a store and a transaction, which differ only in when a job runs. */
@@ -119,6 +125,7 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
       return bulk(
         (session) => updateWhere(session, table, bound, values),
         () => !setsDocument && !callsFunction(table.shape, bound),
+        table.shape,
       );
     });
   }
