@@ -10,7 +10,18 @@ import {
   ValidationError,
 } from "modelwatch";
 import { expect, test } from "vitest";
-import { Host, Item, ids, inventory, items, record, store, VM } from "./support/harness.js";
+import {
+  file,
+  Host,
+  Item,
+  ids,
+  inventory,
+  items,
+  outside,
+  record,
+  store,
+  VM,
+} from "./support/harness.js";
 
 const vm = (name, rest = {}) => ({ host: "h1", name, ...rest });
 
@@ -141,4 +152,59 @@ test("a child may move to a parent that takes the old parent's name", async () =
   await expect(db.reconcile(Node, under("p3"))).rejects.toThrow(
     /Pin would refer to a missing Node/,
   );
+});
+
+test.each([
+  ["a stored field", { n: int("unique") }],
+  ["a computed field", { n: int(), half: text("virtual, unique").as("(n / 2) || '-' || (n % 2)") }],
+  [
+    "a field computed from another",
+    { n: int(), a: int("virtual, unique").as("b + 1"), b: int("virtual").as("n * 2") },
+  ],
+  [
+    "a group",
+    { n: int(), zone: text("unique(g)").default("z"), a: int("virtual, unique(g)").as("-n") },
+  ],
+])("shifting the unique values of %s takes a few statements for each row", async (_, fields) => {
+  const M = model("M", { id: int("pk"), ...fields });
+  const db = await store([M]);
+  const rows = (shift) =>
+    Array.from({ length: 200 }, (_, at) => (at * 77) % 200).map((id) => ({ id, n: id + shift }));
+  await db.insertMany(M, rows(0));
+  let statements = 0;
+  db.on("statement", () => statements++);
+  expect(await db.reconcile(M, rows(1))).toEqual({ created: 0, updated: 200, deleted: 0 });
+  expect(statements).toBeLessThan(200 * 30);
+  expect(db.list(M).every(({ id, n }) => n === id + 1)).toBe(true);
+});
+
+test("with its child first, a reconcile checks those of the user's tables that its deletes can reach", async () => {
+  const Node = model("Node", { id: int("pk"), parent: int("fk(Node +must)").nullable() });
+  const path = file();
+  const db = await store([Node], {}, path);
+  await db.insertMany(Node, [{ id: 7 }, { id: 8 }, { id: 9 }]);
+  outside(path, (sqlite) =>
+    sqlite.exec(`
+      PRAGMA foreign_keys = OFF;
+      CREATE TABLE far (id INTEGER PRIMARY KEY);
+      CREATE TABLE orphans (far REFERENCES far);
+      CREATE TABLE notes (id INTEGER PRIMARY KEY, node REFERENCES node ON DELETE CASCADE);
+      CREATE TABLE pins (note REFERENCES notes, node REFERENCES Node);
+      INSERT INTO orphans VALUES (1);
+      INSERT INTO notes VALUES (1, 7);
+      INSERT INTO pins VALUES (1, NULL), (NULL, 8)`),
+  );
+  const keeping = (...kept) =>
+    db.reconcile(Node, [{ id: 1, parent: 2 }, { id: 2 }, ...kept.map((id) => ({ id }))]);
+  await expect(keeping(7, 9)).rejects.toThrow("pins would refer to a missing Node");
+  await expect(keeping(8, 9)).rejects.toThrow("pins would refer to a missing notes");
+  expect(await keeping(7, 8)).toEqual({ created: 2, updated: 0, deleted: 1 });
+
+  await db.reconcile(Node, [{ id: 7 }, { id: 8 }, { id: 9 }]);
+  outside(path, (sqlite) =>
+    sqlite.exec(`
+      INSERT INTO far VALUES (1);
+      CREATE TRIGGER sweep AFTER DELETE ON Node BEGIN DELETE FROM far; END`),
+  );
+  await expect(keeping(7, 8)).rejects.toThrow("orphans would refer to a missing far");
 });

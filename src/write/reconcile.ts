@@ -6,7 +6,6 @@ import {
   QueryError,
   ValidationError,
 } from "../errors.js";
-import { uniqueGroups } from "../model/shape.js";
 import type { Stored } from "../model/sql-text.js";
 import { describeLookup, lookupOf, subjectOf, type Values } from "../model/values.js";
 import type { Session } from "../pool/session.js";
@@ -15,7 +14,7 @@ import type { Bound } from "../predicate/bind.js";
 import { ROW } from "../predicate/compile.js";
 import { test, where } from "../read/statements.js";
 import type { Table } from "../schema/table.js";
-import { equalTo } from "../schema/table.js";
+import { blockerOf } from "./blocker.js";
 import { deleteRow } from "./cascade.js";
 import { deleteMatching } from "./matching.js";
 import { type Attempt, inAnyOrder } from "./references.js";
@@ -184,7 +183,7 @@ class Reconciler {
 
   /**
    * A row that is still blocked is tried again as soon as its blocker is written. Where no blocker
-   * can be named, as in a computed column, passes in alternate directions find the order.
+   * can be named, as in an index of the user's own, passes in alternate directions find the order.
    */
   *#writeWaiting(): Steps<void> {
     for (let forward = true; this.#waiting; forward = !forward) {
@@ -235,7 +234,7 @@ class Reconciler {
     try {
       const key = this.#tryUpsert(values);
       if (key === undefined) {
-        const params = [this.#blockerOf(values), turn];
+        const params = [blockerOf(this.session, this.table, values), turn];
         this.session.run("UPDATE _waiting SET blocker = ? WHERE turn = ?", params);
         return undefined;
       }
@@ -251,23 +250,6 @@ class Reconciler {
 
   #settle(turn: number): void {
     this.#waiting -= this.session.run("DELETE FROM _waiting WHERE turn = ?", [turn]).changes;
-  }
-
-  /** The primary key of another row that has one of this row's unique values. */
-  #blockerOf(values: Values): Stored {
-    const { session, table } = this;
-    const lookup = lookupOf(table.shape, values);
-    const stored = lookup && table.fetch(session, lookup);
-    for (const columns of uniqueGroups(table.shape)) {
-      const params = columns.map(
-        (it) => values[it.index] ?? stored?.[it.index] ?? it.default ?? null,
-      );
-      const sql = `SELECT ${table.whole.projection.sql} FROM ${table.source} WHERE ${equalTo(columns)}`;
-      const holder = session.row<Stored[]>(sql, params);
-      const key = holder && primaryKey(table, holder);
-      if (key !== undefined && (!stored || key !== primaryKey(table, stored))) return key;
-    }
-    return null;
   }
 
   *#waitingRows(forward: boolean): Generator<Waiting> {

@@ -70,17 +70,29 @@ function* findBroken(session: Session, table: Table, after: number): Steps<Broke
     }
     yield;
   }
-  // The user's own tables have no journal, and nor has a model that is newer than this store.
-  const deletes = `SELECT 1 FROM _changes WHERE id > ? AND action = '${CODES.deleted}'`;
-  if (!session.row(deletes, [after])) return undefined;
   const known = JSON.stringify(table.relations.shapes.map(({ name }) => name));
-  return session.row(
-    'SELECT _fault."table", _fault.parent FROM sqlite_schema AS _own, ' +
-      "pragma_foreign_key_check(_own.name) AS _fault WHERE _own.type = 'table' " +
-      "AND _own.sql LIKE '%references%' AND _own.name NOT IN (SELECT value FROM json_each(?))",
-    [known],
-  );
+  return session.row(BROKEN_IN_OTHERS, [after, known]);
 }
+
+/**
+ * The user's own tables have no journal, and nor has a model that is newer than this store. So those
+ * that a delete can have reached are checked whole: by references, or by a trigger of the user's.
+ */
+const BROKEN_IN_OTHERS = `
+  WITH RECURSIVE
+    _lessened (name) AS (SELECT DISTINCT kind FROM _changes WHERE id > ? AND action = '${CODES.deleted}'),
+    _others (name) AS (
+      SELECT name FROM sqlite_schema WHERE type = 'table' AND sql LIKE '%references%'
+      AND name NOT IN (SELECT value FROM json_each(?))),
+    _touched (name) AS (
+      SELECT name FROM _lessened
+      UNION SELECT _others.name FROM _lessened, _others
+        WHERE EXISTS (SELECT 1 FROM sqlite_schema WHERE type = 'trigger' AND name NOT GLOB '_*')
+      UNION SELECT _others.name FROM _touched, _others, pragma_foreign_key_list(_others.name) AS _link
+        WHERE _link."table" = _touched.name COLLATE NOCASE)
+  SELECT _fault."table", _fault.parent
+  FROM (SELECT name FROM _others INTERSECT SELECT name FROM _touched) AS _checked
+  CROSS JOIN pragma_foreign_key_check(_checked.name) AS _fault`;
 
 /** Queries for a row that was written without its target, and for one whose target was deleted. */
 function danglingSql({ from, column, to }: Reference): string[] {
