@@ -1,3 +1,4 @@
+/// <reference lib="esnext.disposable" preserve="true" />
 export { control } from "./controller/control.js";
 export { relate } from "./controller/relate.js";
 export type { Controller, ControlOptions, Relation, Work } from "./controller/types.js";

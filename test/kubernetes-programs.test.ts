@@ -196,7 +196,17 @@ describe("modelwatch mirror", () => {
   test("says how to install the client package where that is missing", async () => {
     const args = "node_modules/modelwatch/dist/cli/main.js mirror store.db po --kubeconfig config";
     expect(await failure(args.split(" "), project({}))).toBe(
-      "error: mirror needs the Kubernetes client. Run npm install @kubernetes/client-node.\n",
+      "error: mirror needs the Kubernetes client. Run npm install @kubernetes/client-node@1.\n",
+    );
+  });
+
+  test("names the remedy where the client package cannot load on this Node", async () => {
+    const args = "node_modules/modelwatch/dist/cli/main.js mirror store.db po --kubeconfig config";
+    const broken = {
+      "node_modules/@kubernetes/client-node/index.js": "throw new TypeError('no bind')",
+    };
+    expect(await failure(args.split(" "), project(broken))).toMatch(
+      /^error: .* \(no bind\)\. .* Node 22\.19\. Run npm install @kubernetes\/client-node@1\.\n$/,
     );
   });
 });

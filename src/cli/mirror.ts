@@ -57,8 +57,11 @@ export async function mirror(
 /** Reads the named file and no other: neither the default kubeconfig nor a Pod's own credentials. */
 async function load(path: string): Promise<KubeConfig> {
   const { KubeConfig } = await import("@kubernetes/client-node").catch((cause) => {
-    if (cause.code !== "ERR_MODULE_NOT_FOUND") throw cause;
-    throw new Error("mirror needs the Kubernetes client. Run npm install @kubernetes/client-node.");
+    const problem =
+      cause.code === "ERR_MODULE_NOT_FOUND"
+        ? "mirror needs the Kubernetes client."
+        : `The Kubernetes client did not load (${cause.message}). Its version 2 needs Node 22.19.`;
+    throw new Error(`${problem} Run npm install @kubernetes/client-node@1.`);
   });
   const config = new KubeConfig();
   try {

@@ -14,7 +14,10 @@ export function project(files, peers = []) {
     mkdirSync(dirname(join(place, "node_modules", name)), { recursive: true });
     symlinkSync(join(root, "node_modules", name), join(place, "node_modules", name), "junction");
   }
-  for (const [name, text] of Object.entries(files)) writeFileSync(join(place, name), text);
+  for (const [name, text] of Object.entries(files)) {
+    mkdirSync(dirname(join(place, name)), { recursive: true });
+    writeFileSync(join(place, name), text);
+  }
   return { cwd: place };
 }
 
