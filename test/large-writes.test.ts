@@ -49,15 +49,17 @@ async function shelved(path = file()) {
   return db;
 }
 
-/** Whether the event loop had a turn between the write's last statement and the end of its commit. */
+/** Whether the event loop had a turn between a write's last statement and the end of its commit. */
 async function commitsAside(db, write) {
-  let [turn, ticking, lastWrite, aside] = [0, true, 0, undefined];
+  let [turn, ticking, last, reading, aside] = [0, true, 0, false, undefined];
   const tick = () => ticking && setImmediate(tick) && turn++;
   const ran = ({ sql }) => {
-    if (/^(INSERT|UPDATE|DELETE)/.test(sql)) lastWrite = turn;
+    // A watch's reads may come during the commit, each between a BEGIN and a ROLLBACK.
+    if (sql === "BEGIN" || sql === "ROLLBACK") reading = sql === "BEGIN";
+    else if (!reading && !/^(COMMIT|PRAGMA)/.test(sql)) last = turn;
   };
   const committed = () => {
-    aside = turn > lastWrite;
+    aside = turn > last;
   };
   tick();
   db.on("statement", ran).on("commit", committed);
@@ -153,15 +155,15 @@ test.each([
   ["deletes whose first rows are small", lateHeavy, (db) => db.reconcile(Doc, [])],
   ["the cascades of a few parents", lateHeavy, (db) => db.deleteWhere(Shelf, And())],
 ])("a write that is given little and writes much changes threads: %s", async (_, make, write) => {
-  const [db, control] = [await store([Shelf, Doc]), await store([Shelf, Doc])];
-  for (const it of [db, control]) {
-    await it.insertMany(Shelf, each(() => ({})).slice(0, 10));
-    await it.insertMany(Doc, each(make));
-  }
+  const db = await store([Shelf, Doc]);
+  await db.insertMany(Shelf, each(() => ({})).slice(0, 10));
+  await db.insertMany(Doc, each(make));
   const check = replicate(db, Doc);
-  const expected = await control.transaction(write);
-  expect(await commitsAside(db, async () => expect(await write(db)).toEqual(expected))).toBe(true);
-  expectSame(table(db, Doc), table(control, Doc));
+  const trial = await db.begin();
+  const expected = [write(trial), table(trial, Doc)];
+  trial.end();
+  const aside = async () => expectSame([await write(db), table(db, Doc)], expected);
+  expect(await commitsAside(db, aside)).toBe(true);
   await check();
 });
 
