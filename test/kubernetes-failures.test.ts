@@ -1,6 +1,8 @@
+import { once } from "node:events";
 import { Agent } from "node:https";
-import { model } from "modelwatch";
-import { mirror, resource } from "modelwatch/kubernetes";
+import { createServer } from "node:net";
+import { model, text } from "modelwatch";
+import { mirror, Progress, resource } from "modelwatch/kubernetes";
 import { describe, expect, test } from "vitest";
 import {
   configOf,
@@ -76,13 +78,102 @@ describe.concurrent("a mirror", () => {
   });
 
   test("asks again for credentials that never come", async (t) => {
-    const { config, follow, names } = await setUp(t, ["a"]);
+    const { config, follow, names, errors } = await setUp(t, ["a"]);
     config.applyToHTTPSOptions = () => {
-      delete config.applyToHTTPSOptions;
+      config.applyToHTTPSOptions = async () => {
+        delete config.applyToHTTPSOptions;
+        throw new Error("the plugin failed");
+      };
       return new Promise(() => {});
     };
     await follow([pods], { timeout: 300 });
-    expect(names()).toEqual(["a"]);
+    expect([names(), errors.slice(0, 2)]).toEqual([
+      ["a"],
+      [
+        "Pod: the kubeconfig's credentials did not come within 300 ms",
+        "Pod: the kubeconfig's credentials could not be had: the plugin failed",
+      ],
+    ]);
+  });
+
+  test("leaves no connection to a silent proxy behind", async (t) => {
+    const { server, db } = await setUp(t);
+    const sockets = [];
+    const proxy = createServer((socket) => sockets.push(socket.resume().on("error", () => {})));
+    await once(proxy.listen(0, "127.0.0.1"), "listening");
+    t.onTestFinished(() => void proxy.close());
+    const kubeconfig = JSON.parse(server.kubeconfig());
+    kubeconfig.clusters[0].cluster["proxy-url"] = `http://127.0.0.1:${proxy.address().port}`;
+    const cluster = mirror(db, configOf(JSON.stringify(kubeconfig)), [pods], {
+      timeout: 200,
+      error() {},
+    });
+    await until(() => expect(sockets.length).toBeGreaterThan(1));
+    await cluster.stop();
+    await until(() => expect(sockets.filter((it) => !it.closed)).toHaveLength(0));
+  });
+
+  test.for([
+    [{ cut: 0, cleanly: true }, "Pod: the watch ended at once, with no event"],
+    [
+      { code: 200, body: '{"type":"ERROR","object":{"code":500,"message":"no"}}\n' },
+      "Pod: the server answered 500: no",
+    ],
+  ])("does not pass for healthy while each watch gives %j", async ([fault, message], t) => {
+    const { server, follow, start, equal, errors } = await setUp(t, ["a"]);
+    await (await follow()).stop();
+    server.put(pod("b"));
+    const held = latch();
+    server.fail("watch", fault, fault, fault, () => held);
+    const cluster = start();
+    await until(() => expect(server.asked("watch").length).toBeGreaterThanOrEqual(5));
+    expect(cluster.status).toMatchObject([{ lastContact: undefined, error: { message } }]);
+    expect(errors).toContain(message);
+    held.release();
+    await equal();
+    expect(cluster.status).toMatchObject([{ lastContact: expect.any(Date), error: undefined }]);
+  });
+
+  test("goes on watching while the server refuses its routine lists", async (t) => {
+    const { server, follow, equal, errors } = await setUp(t, ["a"]);
+    await follow([pods], { relist: 300 });
+    server.fail("list", ...Array(100).fill(503));
+    await until(() => expect(errors.length).toBeGreaterThan(1));
+    server.put(pod("b"));
+    await equal();
+  });
+
+  test("lists where its last list is dated far ahead", async (t) => {
+    const { server, db, follow } = await setUp(t, ["a"]);
+    await (await follow()).stop();
+    await db.update(Progress, { source: "Pod", listed: new Date(Date.now() + 86_400_000) });
+    await follow();
+    await until(() => expect(server.asked("list")).toHaveLength(2));
+  });
+
+  test("brings back rows that another writer took while it watched", async (t) => {
+    const { server, db, follow, equal } = await setUp(t, ["a", "b"]);
+    await follow([pods], { timeout: 2200 });
+    const bookmarks = setInterval(() => server.bookmark(), 100);
+    t.onTestFinished(() => clearInterval(bookmarks));
+    await db.delete(Pod, { namespace: "shop", name: "a" });
+    await equal();
+  });
+
+  test("refuses a reference that would keep a deleted object", async (t) => {
+    const Note = model("Note", { id: text("pk"), pod: text("fk(Pod +must +cascade)") });
+    const Pin = model("Pin", { id: text("pk"), note: text("fk(Note +must)") });
+    const { start } = await setUp(t, [], [Pod, Note, Pin]);
+    expect(start).toThrow("Pin.note would keep the mirror from deleting a Pod. Add +cascade");
+  });
+
+  test("of two resources with one kind, takes the one that can be watched", async (t) => {
+    const Template = model("Template", resource());
+    const { server, follow } = await setUp(t, [], [Template]);
+    await follow([{ model: Template, apiVersion: "template.openshift.io/v1", kind: "Template" }]);
+    expect(server.asked("list").map(({ path }) => path)).toEqual([
+      "/apis/template.openshift.io/v1/templates",
+    ]);
   });
 
   test("takes fresh credentials for each request", async (t) => {

@@ -110,7 +110,7 @@ describe.concurrent("rows", () => {
 
   test("an integer beyond 2^53 keeps its digits in SQL, and is no change at the next list", async (t) => {
     const { server, db, follow, names } = await setUp(t);
-    server.put(pod("listed", { big: 2n ** 53n + 1n }));
+    server.put(pod("listed", { big: 2n ** 53n + 1n, noEscape: "\\ud83d" }));
     const cluster = await follow();
     server.put(pod("watched", { big: 2n ** 53n + 1n }));
     await until(() => expect(names()).toHaveLength(2));

@@ -24,9 +24,11 @@ export async function servedIn(connection: Connection, apiVersion: string): Prom
   if (!isObject(list) || !Array.isArray(list.resources)) {
     throw new ModelwatchError(`the answer for ${prefixOf(apiVersion)} is not a list of resources`);
   }
-  // A subresource, such as pods/status, has its parent's kind.
+  const unwatchable = ({ verbs }: Served): number => Number(verbs?.includes("watch") === false);
+  // A subresource, such as pods/status, has its parent's kind, and so may a resource that only takes requests.
   return (list.resources as Served[])
     .filter(({ name }) => !name.includes("/"))
+    .sort((a, b) => unwatchable(a) - unwatchable(b))
     .map((resource) => ({ ...resource, apiVersion }));
 }
 

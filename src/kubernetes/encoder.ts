@@ -62,7 +62,7 @@ export class Encoder {
       !this.#object.rules.length &&
       depth < limits.jsonDepth &&
       text.length * 3 < limits.valueBytes &&
-      !(text.includes("\\u") && /\\ud[89a-f]/i.test(text))
+      !(text.includes("\\u") && /(?<!\\)(?:\\\\)*\\ud[89a-f]/i.test(text))
     );
   }
 

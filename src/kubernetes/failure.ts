@@ -2,6 +2,7 @@ import { isObject } from "../arguments.js";
 import { ModelwatchError } from "../errors.js";
 
 const LONGEST_REASON = 500;
+const LONGEST_RETRY_AFTER = 600_000;
 
 /** A server's text, as one line that is safe on a terminal. */
 export function oneLine(text: string): string {
@@ -33,7 +34,8 @@ export class Refusal extends ModelwatchError {
       /Too large resource version/.test(reason) ||
       (Array.isArray(causes) && causes.some((it) => it?.reason === "ResourceVersionTooLarge"));
     const seconds = Number(header ?? retryAfterSeconds);
-    this.retryAfter = (seconds >= 0 ? 1000 * seconds : Date.parse(header ?? "") - Date.now()) || 0;
+    const asked = (seconds >= 0 ? 1000 * seconds : Date.parse(header ?? "") - Date.now()) || 0;
+    this.retryAfter = Math.min(Math.max(asked, 0), LONGEST_RETRY_AFTER);
   }
 }
 

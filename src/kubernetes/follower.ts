@@ -1,6 +1,7 @@
 // List and watch, for one source.
 import { setTimeout as sleep } from "node:timers/promises";
 import { delayAfter } from "../controller/backoff.js";
+import { ModelwatchError } from "../errors.js";
 import type { Values } from "../model/values.js";
 import type { Service } from "../store/service.js";
 import { internalsOf } from "../store/store.js";
@@ -19,12 +20,16 @@ import { Events, isBefore, type WatchEvent } from "./watch.js";
 type State =
   /** Finds the kind's path. `misses` counts the 404s in a row that led here. */
   | { readonly name: "discovering"; readonly misses: number }
-  /** A failure leads back here, to the page that failed. */
+  /**
+   * A failure leads back here, to the page that failed. But where the list is only routine and the
+   * server refuses it, the watch goes on from `fallback` for a while.
+   */
   | {
       readonly name: "listing";
       readonly path: string;
       readonly list: Listing;
       readonly misses: number;
+      readonly fallback?: Saved;
     }
   /** Makes sure that the store and the server both have the saved version. */
   | { readonly name: "resuming"; readonly path: string }
@@ -34,18 +39,21 @@ type State =
       readonly path: string;
       readonly saved: Saved;
       readonly newest?: string;
+      /** How long it goes on before it lists again, at the least. */
+      readonly least?: number;
     };
 
 const BACKOFF = { min: 100, max: 30_000 };
-const LONGEST_RETRY_AFTER = 600_000;
 /** How long a resumed watch must be quiet for its backlog to count as taken: with one due, and without. */
 const QUIET_MS = { behind: 250, level: 100 };
 /** Where the backlog's end is unknown, a busy watch counts as level after this long. */
 const BUSY_MS = 2000;
 /** A connection that lasts this long has worked, so the next failure is a first one. */
 const HEALTHY_MS = 1000;
+const REFUSED_RELIST_MS = 60_000;
 
-const ageOf = ({ listed }: Saved): number => Math.max(0, Date.now() - listed.getTime());
+/** A clock that was set back must not put off the next list. */
+const ageOf = ({ listed }: Saved): number => Math.abs(Date.now() - listed.getTime());
 
 export class Follower {
   readonly status: { -readonly [K in keyof SourceStatus]: SourceStatus[K] };
@@ -136,7 +144,12 @@ export class Follower {
     }
   }
 
-  async #watch({ path, saved: first, newest }: State & { name: "watching" }): Promise<State> {
+  async #watch({
+    path,
+    saved: first,
+    newest,
+    least = 0,
+  }: State & { name: "watching" }): Promise<State> {
     const { connection } = this;
     let saved = first;
     // The server is asked to end the watch within the timeout, so silence means a dead connection.
@@ -147,25 +160,28 @@ export class Follower {
     const watch = { watch: true, allowWatchBookmarks: true, timeoutSeconds: seconds };
     const query = { ...this.#selectors, ...watch, resourceVersion: saved.resourceVersion };
     const began = performance.now();
-    const relistAt = began + this.relist - ageOf(saved);
+    const relistAt = began + Math.max(least, this.relist - ageOf(saved));
     const behind = isBefore(saved.resourceVersion, newest);
     const lasted = (): number => performance.now() - began;
+    // That the server accepts a watch proves nothing, until that brings something or lasts.
+    let proven = false;
 
     const relisting = await get(connection, path, query, async (answer) => {
       const events = new Events(answer);
       this.status.state = "watching";
-      this.#reached(saved);
       while (this.#synced || performance.now() < relistAt) {
         const quiet = behind ? QUIET_MS.behind : QUIET_MS.level;
-        const batch = await events
-          .next(this.#synced ? quiet : relistAt - performance.now())
-          .catch((error) => {
-            // With a timeout of under a second, a quiet watch cannot be told from a dead one.
-            if (error instanceof Silence && 1000 * seconds >= connection.timeout)
-              return "quiet" as const;
-            throw error;
-          });
-        if (batch === "quiet" || batch?.length || lasted() > HEALTHY_MS) this.#failures = 0;
+        const patience = Math.min(relistAt - performance.now(), proven ? Infinity : HEALTHY_MS + 1);
+        const batch = await events.next(this.#synced ? quiet : patience).catch((error) => {
+          // With a timeout of under a second, a quiet watch cannot be told from a dead one.
+          if (error instanceof Silence && 1000 * seconds >= connection.timeout)
+            return "quiet" as const;
+          throw error;
+        });
+        if (batch === "quiet" || batch?.length || lasted() > HEALTHY_MS) {
+          [proven, this.#failures] = [true, 0];
+          this.#reached(saved);
+        }
         if (!batch || batch === "quiet") return false;
         const version = batch.at(-1)?.object.metadata.resourceVersion;
         if (version !== undefined) {
@@ -179,12 +195,15 @@ export class Follower {
     }).finally(() => {
       if (lasted() > HEALTHY_MS) this.#failures = 0;
     });
-    if (relisting) return this.#listing(path);
-    this.#heard();
+    if (relisting) return { ...this.#listing(path), fallback: saved };
+    if (!proven && this.#failures)
+      throw new ModelwatchError("the watch ended at once, with no event");
     // An early end may be a server that is going down, to come back with another history.
     if (lasted() < 1000 * seconds) await this.#pause(0);
-    // A watch from too new a version says nothing, not even a bookmark.
-    else if (saved !== first) return { name: "watching", path, saved, newest };
+    // A watch from too new a version says nothing, not even a bookmark. And a cascade or another
+    // writer may have taken rows.
+    else if (saved !== first && this.#rows.resumable(serverOf(connection.config)))
+      return { name: "watching", path, saved, newest, least: least - lasted() };
     return { name: "resuming", path };
   }
 
@@ -200,6 +219,9 @@ export class Follower {
       if (misses > 1) await this.#forget();
     } else if (state.name === "watching") {
       this.#enter({ name: "resuming", path: state.path });
+    } else if (state.name === "listing" && state.fallback && refusal) {
+      const least = Math.min(this.relist, REFUSED_RELIST_MS);
+      this.#enter({ name: "watching", path: state.path, saved: state.fallback, least });
     } else if (state.name === "listing" && (refusal?.code === 400 || refusal?.code === 500)) {
       // The fault may be in the continue token, as after a restore, and then it would never pass.
       state.list.discard();
@@ -224,12 +246,11 @@ export class Follower {
   }
 
   async #pause(least: number): Promise<void> {
-    const delay =
-      delayAfter(++this.#failures, BACKOFF) + Math.min(Math.max(least, 0), LONGEST_RETRY_AFTER);
+    const delay = delayAfter(++this.#failures, BACKOFF) + least;
     await sleep(delay, undefined, { signal: this.connection.signal }).catch(() => {});
   }
 
-  #listing(path: string, misses = 0, paged = true): State {
+  #listing(path: string, misses = 0, paged = true): State & { name: "listing" } {
     const list = new Listing(internalsOf(this.db).pool.scratch, paged);
     return { name: "listing", path, list, misses };
   }

@@ -7,7 +7,7 @@ import { internalsOf } from "../store/store.js";
 import type { Store } from "../store/types.js";
 import { failureOf } from "./failure.js";
 import { Follower } from "./follower.js";
-import { checkSources, dropUncovered } from "./sources.js";
+import { checkDeletable, checkSources, dropUncovered } from "./sources.js";
 import type { KubeConfig, Mirror, MirrorOptions, Source } from "./types.js";
 
 /** For each store, the signal of the mirror that last had each model. */
@@ -39,6 +39,7 @@ export function startMirror(
     throw new ValidationError(`mirror needs a KubeConfig of @kubernetes/client-node, not ${what}.`);
   }
   const sources = checkSources(given);
+  for (const { model } of sources) checkDeletable(internalsOf(db).tables.of(model));
   const options = checkOptions("mirror", givenOptions, ["timeout", "relist", "error", "signal"]);
   const timeout = checkInteger("timeout", options.timeout ?? 90_000, 1, LONGEST_TIMEOUT);
   const relist = checkInteger("relist", options.relist ?? 3_600_000, 1);

@@ -4,7 +4,7 @@ import type { Readable } from "node:stream";
 import { setImmediate as nextTurn } from "node:timers/promises";
 import { createGunzip } from "node:zlib";
 import { ModelwatchError } from "../errors.js";
-import { Refusal, Silence } from "./failure.js";
+import { failureOf, Refusal, Silence } from "./failure.js";
 import type { KubeConfig } from "./types.js";
 
 export interface Connection {
@@ -90,15 +90,22 @@ export class Answer {
       "accept-encoding": "gzip",
       "user-agent": "modelwatch",
     };
-    const options: RequestOptions = { headers };
+    const { config, signal, timeout } = this.connection;
+    // The timeout is for a proxy's agent, whose own connection cannot be reached from here.
+    const options: RequestOptions = { headers, timeout };
     // Credentials may come from a plugin, which can hang like anything else.
     let authorised = false;
-    this.connection.signal.throwIfAborted();
-    Promise.resolve(this.connection.config.applyToHTTPSOptions(options)).then(() => {
+    signal.throwIfAborted();
+    Promise.resolve(config.applyToHTTPSOptions(options)).then(() => {
       authorised = true;
       this.#notify();
     }, this.#fail);
-    await this.#until(() => authorised);
+    await this.#until(() => authorised).catch((cause) => {
+      signal.throwIfAborted();
+      throw cause instanceof Silence
+        ? new ModelwatchError(`the kubeconfig's credentials did not come within ${timeout} ms`)
+        : failureOf("the kubeconfig's credentials could not be had", cause);
+    });
 
     if (hasStaleAgent(options)) options.agent = false;
     const send = url.protocol === "http:" ? http : https;

@@ -3,6 +3,7 @@ import { DefinitionError, ValidationError } from "../errors.js";
 import { shapeOf } from "../model/model.js";
 import type { Model } from "../model/types.js";
 import { And, Eq, In, Not, Or, StartsWith } from "../predicate/predicates.js";
+import type { Table } from "../schema/table.js";
 import type { Store } from "../store/types.js";
 import { Progress, resource } from "./models.js";
 import { sourceKey } from "./rows.js";
@@ -52,6 +53,17 @@ function checkSource(given: Source): Source {
     );
   }
   return { ...given, namespace: given.namespace || undefined };
+}
+
+/** The server deletes an object whatever refers to it, so no reference may forbid that. */
+export function checkDeletable({ shape, relations }: Table): void {
+  const reached = [shape, ...relations.cascades(shape).map(({ from }) => from)];
+  const holder = reached.flatMap((it) => relations.to(it)).find((it) => it.must && !it.cascade);
+  if (!holder) return;
+  throw new DefinitionError(
+    `${holder.column.at} would keep the mirror from deleting a ${shape.name}. Add +cascade, or leave out +must.`,
+    holder.column.subject,
+  );
 }
 
 /** Deletes what earlier sources left in these models. The versions go first, so none outlasts its rows. */

@@ -65,7 +65,7 @@ export class Relations {
   /** Whether a cascade along this reference can come back to the model that it began in. */
   loops({ from, to, cascade }: Reference): boolean {
     return (
-      cascade && this.#mayLoop.has(from.name) && this.#cascades(from).some((it) => it.from === to)
+      cascade && this.#mayLoop.has(from.name) && this.cascades(from).some((it) => it.from === to)
     );
   }
 
@@ -76,11 +76,11 @@ export class Relations {
   /** The references along which a cascade from the model can go on to any depth. */
   deep(shape: Shape): Reference[] {
     if (!this.#mayLoop.has(shape.name)) return [];
-    return this.#cascades(shape).filter(({ from }) => this.#mayLoop.has(from.name));
+    return this.cascades(shape).filter(({ from }) => this.#mayLoop.has(from.name));
   }
 
   /** Every reference that a cascade from the model follows. */
-  #cascades(shape: Shape): Reference[] {
+  cascades(shape: Shape): Reference[] {
     const reached = new Set(this.to(shape).filter(({ cascade }) => cascade));
     for (const { from } of reached) {
       for (const next of this.to(from)) if (next.cascade) reached.add(next);

@@ -22,6 +22,8 @@ const BUILT_IN = [
   kindOf("apps/v1", "Deployment", "deployments", ["deploy"]),
   kindOf("apps/v1", "ReplicaSet", "replicasets", ["rs"]),
   kindOf("events.k8s.io/v1", "Event", "events", ["ev"]),
+  kindOf("template.openshift.io/v1", "Template", "processedtemplates", [], { verbs: ["create"] }),
+  kindOf("template.openshift.io/v1", "Template", "templates"),
 ];
 const WIDGET = kindOf("example.com/v1", "Widget", "widgets", ["wd"], { custom: true });
 
