@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { ClosedError, NotLeaderError } from "modelwatch";
 import { describe, expect } from "vitest";
-import { Item, ids, items, latch, record, replicate, table } from "./support/harness.js";
+import { Host, Item, ids, items, latch, record, replicate, table } from "./support/harness.js";
 import { soon, until } from "./support/nats.js";
 import { confirm, expectLevel, leads, SHORT, scenes } from "./support/replicas.js";
 
@@ -209,6 +209,79 @@ describe("the connection", () => {
       expect.any(NotLeaderError),
       expect.any(ClosedError),
     ]);
+  });
+});
+
+describe("a stop or a close", () => {
+  const notes = (count, length) => items(count).map(({ id }) => ({ id, note: "x".repeat(length) }));
+
+  test("is over before the store's next replica begins", async (scene) => {
+    const [a, b] = [await scene.leader(), await scene.follower()];
+    const events = record(a.db, Item);
+    await a.db.insertMany(Item, notes(3000, 2000));
+    const confirmed = a.replica.caughtUp();
+    void a.replica.stop();
+    a.stand();
+    await confirmed;
+    await leads(a);
+    await expectLevel(a, b);
+    expect([b.db.count(Item), (await events.all()).length]).toEqual([3000, 3000]);
+  });
+
+  test("keeps the lead for handlers, though it refuses the writes of the lead callback", async (scene) => {
+    const a = await scene.store({ models: [Item, Host] });
+    const [refused, begun] = [latch(), latch()];
+    async function lead() {
+      await begun;
+      for (;;) {
+        await a.db
+          .upsert(Item, { id: 1 })
+          .catch((error) => Promise.reject(refused.release() ?? error));
+        await sleep(5);
+      }
+    }
+    a.stand({ lead });
+    await leads(a);
+    const b = await scene.follower({ models: [Item, Host] });
+    await a.db.insert(Item, { id: 1 });
+    a.db.watch(Item, async () => {
+      await (begun.release() ?? refused);
+      await sleep(20);
+      await a.db.insert(Host, { id: "late" });
+    });
+    await a.db.close();
+    await b.replica.caughtUp();
+    expect([ids(b.db.list(Host)), a.errors]).toEqual([["late"], []]);
+  });
+
+  test("publishes and hands over, also where it has run out of time with a transaction open", async (scene) => {
+    const a = await scene.leader({ lease: 600_000, timeout: 500 });
+    const b = await scene.candidate({ lease: 600_000 });
+    await a.db.insert(Item, { id: 1 });
+    await a.db.begin();
+    await a.db.close();
+    await leads(b);
+    expect([held(b), a.errors]).toEqual([[1], []]);
+  });
+
+  test("of a follower does not wait for a busy leader", async (scene) => {
+    const [a, b] = [await scene.leader(), await scene.follower({ timeout: 20_000 })];
+    const errors = [];
+    // Each event brings another, for as long as the follower takes them.
+    const created = () => a.db.insert(Item, {}).then(() => sleep(50));
+    b.db.watch(Item, { created, error: (error) => errors.push(error) });
+    await a.db.insert(Item, {});
+    await until(() => b.db.count(Item) > 2);
+    await b.db.close();
+    expect(errors).toEqual([]);
+  });
+
+  test("says so where it leaves writes behind", async (scene) => {
+    const a = await scene.leader();
+    a.proxy.cut();
+    await a.db.insert(Item, { id: 1 });
+    await a.replica.stop();
+    expect(a.errors.at(-1).message).toMatch(/stopped with writes that may not be in the stream/);
   });
 });
 

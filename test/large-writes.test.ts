@@ -16,6 +16,7 @@ import {
   text,
 } from "modelwatch";
 import { expect, test } from "vitest";
+import { commitsAside } from "./support/aside.js";
 import { integrity } from "./support/files.js";
 import {
   expectSame,
@@ -47,26 +48,6 @@ async function shelved(path = file()) {
   const db = await store([Shelf, Doc], {}, path);
   await db.insert(Shelf, { id: 1 });
   return db;
-}
-
-/** Whether the event loop had a turn between a write's last statement and the end of its commit. */
-async function commitsAside(db, write) {
-  let [turn, ticking, last, reading, aside] = [0, true, 0, false, undefined];
-  const tick = () => ticking && setImmediate(tick) && turn++;
-  const ran = ({ sql }) => {
-    // A watch's reads may come during the commit, each between a BEGIN and a ROLLBACK.
-    if (sql === "BEGIN" || sql === "ROLLBACK") reading = sql === "BEGIN";
-    else if (!reading && !/^(COMMIT|PRAGMA)/.test(sql)) last = turn;
-  };
-  const committed = () => {
-    aside = turn > last;
-  };
-  tick();
-  db.on("statement", ran).on("commit", committed);
-  await write();
-  db.off("statement", ran).off("commit", committed);
-  ticking = false;
-  return aside;
 }
 
 test("the event loop runs during the commit of every kind of large bulk write", async () => {

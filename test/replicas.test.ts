@@ -24,6 +24,7 @@ import {
 import { replicate } from "modelwatch/nats";
 import { describe, expect } from "vitest";
 import * as fixture from "./fixtures/stream-1.js";
+import { commitsAside } from "./support/aside.js";
 import {
   Disk,
   Host,
@@ -191,6 +192,22 @@ describe("a follower", () => {
       ),
     );
     expect(late.db.count(Node)).toBe(95);
+  });
+
+  test("moves to a thread a few lines that change many large rows", async (scene) => {
+    const options = { models: [Item, Host] };
+    const [leader, follower] = [await scene.leader(options), await scene.follower(options)];
+    const note = "x".repeat(100_000);
+    await leader.db.insertMany(
+      Item,
+      items(250).map(({ id }) => ({ id, note })),
+    );
+    await expectLevel(leader, follower);
+    const write = async () => {
+      await leader.db.updateWhere(Item, And(), { n: 1000 });
+      await expectLevel(leader, follower);
+    };
+    expect(await commitsAside(follower.db, write)).toBe(true);
   });
 
   test("runs controllers", async (scene) => {

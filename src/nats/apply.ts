@@ -61,9 +61,9 @@ export function* applyChanges(
 ): Steps<void> {
   let labelled: { readonly after: number; readonly labels: readonly string[] } | undefined;
   const copying = new Copying(session);
-  const write = (calls: readonly Call[]): void => {
-    if (!copying.write(calls)) throw new Diverged();
-  };
+  function* write(calls: readonly Call[]): Steps<void> {
+    if (calls.length && !(yield* copying.write(calls))) throw new Diverged();
+  }
   const cells = (step: Step): readonly unknown[] => ("values" in step ? step.values : []);
   for (const chunk of inChunks(session, toSteps(bindings, lines), cells)) {
     const calls: Call[] = [];
@@ -74,13 +74,13 @@ export function* applyChanges(
         if (call) calls.push(call);
         continue;
       }
-      write(calls.splice(0));
+      yield* write(calls.splice(0));
       const head = log.head(session);
       if (labelled && head > labelled.after)
         labelChanges(session, labelled.after, head, labelled.labels);
       labelled = step.labels.length ? { after: head, labels: step.labels } : undefined;
     }
-    write(calls);
+    yield* write(calls);
     yield;
   }
   copying.end();

@@ -43,16 +43,11 @@ export class Incoming {
     this.#partial = undefined;
   }
 
-  /** Takes the lines of the whole parcels. */
-  *lines(): Generator<unknown[]> {
-    const lines = new Lines();
+  /** Takes the bodies of the whole parcels. */
+  *bodies(): Generator<Buffer> {
     this.bytes = 0;
     for (let spool = this.#whole[0]; spool; spool = this.#whole[0]) {
-      for (const chunk of spool.drain(([bytes]) =>
-        Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length),
-      )) {
-        for (const line of lines.push(chunk)) yield parse(line);
-      }
+      yield* spool.drain(([bytes]) => Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length));
       this.#whole.shift();
     }
   }
@@ -61,6 +56,11 @@ export class Incoming {
     this.dropPartial();
     for (const spool of this.#whole.splice(0)) spool.discard();
   }
+}
+
+export function* linesOf(bodies: Iterable<Buffer>): Generator<unknown[]> {
+  const lines = new Lines();
+  for (const body of bodies) for (const line of lines.push(body)) yield parse(line);
 }
 
 function parse(line: string): unknown[] {

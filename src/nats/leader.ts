@@ -138,7 +138,7 @@ export class Leader {
 
   /** Publishes what is due, or waits a little. False once it has resigned. */
   async #step(): Promise<boolean> {
-    const { feed, committer } = this.around.local.store;
+    const { feed, committer, lifetime, pool } = this.around.local.store;
     const parting = this.signal.aborted;
     // A write that was let through before the parting may still be committing on another thread.
     const lastWords = parting && !committer.committing;
@@ -165,7 +165,8 @@ export class Leader {
     if (this.#shot?.sequence || !this.#changes) await this.#sendSnapshot();
     if (lastWords && !this.#broken && !this.#changes && this.cursor >= head) {
       await this.#publish({ type: "resign" });
-      await this.#save();
+      // A close that has run out of time does not wait for whoever still has the writer.
+      if (!lifetime.over || pool.writerGate.idle) await this.#save();
       return false;
     }
     if (sequence === this.#term.sequence) await this.#rest(head);

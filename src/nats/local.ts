@@ -1,6 +1,7 @@
 // A replica's own file: its place in the stream, and the commits that move that place.
 import { ConflictError, ForeignKeyError, type ModelwatchError, SchemaError } from "../errors.js";
 import { log } from "../journal/log.js";
+import type { Shape } from "../model/shape.js";
 import { LARGE_BYTES } from "../pool/remote.js";
 import type { Session } from "../pool/session.js";
 import type { Steps } from "../pool/steps.js";
@@ -8,7 +9,7 @@ import type { Table } from "../schema/table.js";
 import type { Internals } from "../store/store.js";
 import { isRowFault } from "../write/reconcile.js";
 import { applyChanges, applySnapshot, Diverged } from "./apply.js";
-import type { Incoming } from "./incoming.js";
+import { type Incoming, linesOf } from "./incoming.js";
 import { malformed, type Place } from "./message.js";
 import { type Binding, bindSchema } from "./schema.js";
 
@@ -29,10 +30,12 @@ type Row = [
 
 export class Local {
   readonly tables: readonly Table[];
+  readonly #shapes: readonly Shape[];
   #bound: { readonly schema: string; readonly bindings: (Binding | undefined)[] } | undefined;
 
   constructor(readonly store: Internals) {
     this.tables = store.tables.all();
+    this.#shapes = this.tables.map(({ shape }) => shape);
   }
 
   get history(): string | undefined {
@@ -78,11 +81,19 @@ export class Local {
   async advance(from: Standing, changes: Incoming, to: Place): Promise<Standing> {
     const standing = { ...from, sequence: to.sequence, term: to.term };
     const bindings = this.#bind(from.schema);
-    await this.#commit(function* (session) {
-      if (standingIn(session)?.sequence !== from.sequence) throw new Diverged();
-      if (changes.hasWhole) yield* applyChanges(session, bindings, changes.lines());
-      settle(session, standing);
-    }, changes.bytes).catch((error) => {
+    const { bytes, hasWhole } = changes;
+    // A few lines can change many large rows, so they are kept for another run on another thread.
+    const kept = bytes <= LARGE_BYTES;
+    const bodies = kept ? [...changes.bodies()] : changes.bodies();
+    await this.#commit(
+      function* (session) {
+        if (standingIn(session)?.sequence !== from.sequence) throw new Diverged();
+        if (hasWhole) yield* applyChanges(session, bindings, linesOf(bodies));
+        settle(session, standing);
+      },
+      bytes,
+      kept,
+    ).catch((error) => {
       throw breaksRule(error) ? new Diverged() : blame(error);
     });
     return standing;
@@ -98,7 +109,7 @@ export class Local {
   ): Promise<Standing> {
     // Any of the file's own rows may have to go.
     const bytes = snapshot.bytes + changes.bytes + this.store.feed.look(sizeOfFile);
-    const rows = snapshot.lines();
+    const rows = linesOf(snapshot.bodies());
     const [tag, models] = rows.next().value ?? [];
     if (tag !== "schema") throw malformed("a snapshot lacks its schema");
     const standing = {
@@ -111,7 +122,10 @@ export class Local {
     const bindings = this.#bind(standing.schema);
     await this.#commit(function* (session) {
       // A stop gives up a long mend in the middle.
-      for (const step of applySnapshot(session, tables, bindings, [rows, changes.lines()])) {
+      for (const step of applySnapshot(session, tables, bindings, [
+        rows,
+        linesOf(changes.bodies()),
+      ])) {
         yield step;
         signal.throwIfAborted();
       }
@@ -132,13 +146,14 @@ export class Local {
     return this.#bound.bindings;
   }
 
-  #commit(steps: (session: Session) => Steps<void>, bytes = 0): Promise<void> {
+  #commit(steps: (session: Session) => Steps<void>, bytes = 0, rerunnable = false): Promise<void> {
     return this.store.committer.submit({
       steps,
       repeatable: false,
       replicated: true,
-      // It cannot be run again, so it goes to another thread from its start or not at all.
-      portable: () => bytes > LARGE_BYTES,
+      // One that cannot be run again goes to another thread from its start or not at all.
+      portable: () => rerunnable || bytes > LARGE_BYTES,
+      updates: this.#shapes,
       *weigh() {
         yield;
         return bytes;

@@ -194,18 +194,34 @@ export class Member implements Surroundings {
 
   async #lead(leader: Leader): Promise<State> {
     const { service } = this;
+    const { feed, lifetime } = this.local.store;
     this.reader.behind = 0;
     service.signal.addEventListener("abort", leader.resign);
     (async () => this.lead?.(leader.signal))().catch((error) => {
       const ended = leader.signal.aborted;
-      if (!ended || !(error instanceof NotLeaderError || error?.name === "AbortError"))
-        service.report(error);
-      if (ended) return;
+      const expected =
+        (ended && (error instanceof NotLeaderError || error?.name === "AbortError")) ||
+        (lifetime.closing && error instanceof ClosedError);
+      if (!expected) service.report(error);
+      // A closing store keeps the lead for its handlers, and then hands over.
+      if (ended || lifetime.closing) return;
       this.#abstainsUntil = performance.now() + this.lease;
       leader.resign();
     });
     if (service.signal.aborted) leader.resign();
-    await leader.run().finally(() => service.signal.removeEventListener("abort", leader.resign));
+    try {
+      await leader.run();
+    } catch (cause) {
+      if (service.signal.aborted && leader.cursor < feed.head) {
+        const text =
+          "The replica stopped with writes that may not be in the stream, and would then be undone. " +
+          "Check the connection, and make them again through the leader.";
+        service.report(new NotLeaderError(text, { cause }));
+      }
+      throw cause;
+    } finally {
+      service.signal.removeEventListener("abort", leader.resign);
+    }
     return LOOKING;
   }
 

@@ -10,8 +10,11 @@ import type { Replica, ReplicaOptions } from "./types.js";
 
 const RETRY_MS = 200;
 
-/** For each store, the signal of its last replica. */
-const replicated = new WeakMap<Store, AbortSignal>();
+/** For each store, its last replica: the signal that begins its stop, and the end of that. */
+const replicated = new WeakMap<
+  Store,
+  { readonly signal: AbortSignal; readonly living: Promise<void> }
+>();
 
 /**
  * Makes a store one of the replicas of a JetStream stream. From here on, it takes writes only while it leads.
@@ -42,21 +45,24 @@ export function replicate(db: Store, connection: NatsConnection, given: ReplicaO
   if (lead !== undefined) checkFunction("lead", lead);
   checkInteger("lease", lease, 1, LONGEST_TIMEOUT);
   checkInteger("copies", copies, 1, 5);
-  if (replicated.get(db)?.aborted === false) {
+  const previous = replicated.get(db);
+  if (previous?.signal.aborted === false) {
     throw new ValidationError("This store is a replica already. Stop that one first.");
   }
 
-  const service = new Service(db, options, true);
+  // A closing store's handlers may still write through a leader. A follower would only bring them more.
+  const service: Service = new Service(db, options, () => member.leader !== undefined);
   const stream = new Stream(connection, name, copies, lease);
-  const member = new Member(stream, new Local(store), lease, lead, service);
-  replicated.set(db, service.signal);
+  const member: Member = new Member(stream, new Local(store), lease, lead, service);
   store.committer.checkLead = () => {
     if (member.leader?.leads) return;
     throw new NotLeaderError(
       `This store does not lead the stream ${name}, so it takes no writes. Write from the lead callback, until its signal aborts.`,
     );
   };
-  const living = Promise.resolve().then(() => member.live());
+  // A leader that is still parting would publish this one's repairs as its own changes.
+  const living = Promise.resolve(previous?.living).then(() => member.live());
+  replicated.set(db, { signal: service.signal, living });
   service.start(() => living);
   return {
     get role() {

@@ -141,11 +141,13 @@ export class Committer {
     await this.#finishing;
   }
 
-  /** Closes the sessions. A checkpoint that is under way would leave the WAL behind. */
-  async close(): Promise<void> {
+  /** Takes no more commits, and closes the sessions once `parting` has resolved. */
+  async close(parting: Promise<unknown>): Promise<void> {
     this.#closed = true;
     void this.sweeper?.stop();
     await this.#bulk.close();
+    await parting;
+    // A checkpoint that is under way would leave the WAL behind.
     await this.#checkpoints.settled();
     this.#pool.close();
   }
@@ -153,7 +155,7 @@ export class Committer {
   /** Makes the last writes, and gives what to call after the commit. */
   #seal(unit: Unit, labels: readonly string[], replicated = false): () => void {
     // The watches have ended, and could not be told of it.
-    if (this.#closed) throw closedError();
+    if (this.#closed && !replicated) throw closedError();
     if (!replicated) this.checkLead?.();
     const mark = this.#recorder.seal(unit, labels);
     this.#pool.checkFile();

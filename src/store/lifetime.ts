@@ -13,7 +13,7 @@ const LOOP_MS = 5000;
 /** Knows the work that has begun on a store, and lets it finish, for as long as `timeout`, at the close. */
 export class Lifetime {
   /** The controllers, mirrors and replicas that have yet to begin their stop. */
-  readonly services = new Set<{ readonly stopsLast: boolean; stop(): Promise<void> }>();
+  readonly services = new Set<{ readonly stopsLast?: () => boolean; stop(): Promise<void> }>();
   readonly #inHandler = new AsyncLocalStorage<true>();
   /** Calls that have yet to reach the writer, and the work of `#unmarked`. */
   readonly #begun = new Gate(Infinity, 0, closedError);
@@ -35,6 +35,11 @@ export class Lifetime {
 
   get closing(): boolean {
     return this.#closing;
+  }
+
+  /** Whether a close has stopped waiting for the work that had begun. */
+  get over(): boolean {
+    return this.#over;
   }
 
   /** Work that has begun may begin more. Anyone else who did could keep the store from closing. */
@@ -111,12 +116,16 @@ export class Lifetime {
           "Resume from watch.position, or raise the timeout option.",
       );
       for (const reject of this.#waiting) reject(closedError());
-      for (const service of this.services) void service.stop();
+      // A leader has what is committed to publish yet. That waits for NATS, and for no user's code.
+      const parting = [...this.services].flatMap((service) => {
+        const stopped = service.stop();
+        return service.stopsLast?.() ? [stopped] : [];
+      });
       for (const follower of [...unfinished]) {
         follower.abandon(late, this.#changesFor(follower, [follower.cursor, this.#lastOwn]) > 0);
       }
       this.#inHandler.disable();
-      await this.committer.close();
+      await this.committer.close(Promise.all(parting));
     }
   }
 
@@ -132,7 +141,7 @@ export class Lifetime {
       own.push([after, last]);
       this.#lastOwn = last;
     };
-    for (const service of this.services) if (!service.stopsLast) void service.stop();
+    for (const service of this.services) if (!service.stopsLast?.()) void service.stop();
     const start = this.#orElse(feed.head, () => feed.refresh());
     const targets = new Map([...feed.unfinished].map((follower) => [follower, start]));
     const insatiable = new Set<Follower>();

@@ -20,8 +20,8 @@ export class Service {
   constructor(
     db: Store,
     private readonly options: Options,
-    /** Whether a closing store stops it only once all else has finished writing. */
-    readonly stopsLast = false,
+    /** For a replica: whether a closing store stops it only once all else has finished writing. */
+    readonly stopsLast?: () => boolean,
   ) {
     if (options.error !== undefined) checkFunction("error", options.error);
     checkSignal(options.signal);

@@ -4,6 +4,7 @@ import { MUTED } from "../journal/triggers.js";
 import { type Column, columnList, isWritten } from "../model/column.js";
 import { completeRow, type Values } from "../model/values.js";
 import type { Call, Session } from "../pool/session.js";
+import type { Steps } from "../pool/steps.js";
 import type { Table } from "../schema/table.js";
 import { isSame, type Planner, type Upserted } from "./rows.js";
 
@@ -39,13 +40,13 @@ export class Copying {
   }
 
   /** Whether each statement found its row. */
-  write(calls: readonly Call[]): boolean {
-    const { results, failure } = this.session.batch(calls);
+  *write(calls: readonly Call[]): Steps<boolean> {
+    const { results, failure } = yield* this.session.aside(calls);
     if (results.some(({ changes }) => !changes)) return false;
     if (!failure) return true;
     if (this.#deferred || !(failure instanceof ForeignKeyError)) throw failure;
     this.defer();
-    return this.write(calls.slice(results.length));
+    return yield* this.write(calls.slice(results.length));
   }
 
   end(): void {

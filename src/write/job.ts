@@ -23,8 +23,8 @@ export interface BulkJob<T = unknown> {
   readonly weigh?: () => Steps<number>;
   /** The bytes of the rows that it has taken since, where the weight was a guess. */
   readonly taken?: () => number;
-  /** The model whose rows it may update, which can write far more than it was given. */
-  readonly updates?: Shape;
+  /** The models whose rows it may update, which can write far more than it was given. */
+  readonly updates?: readonly Shape[];
   /** Frees what weighing has begun, however the job ended. */
   readonly end?: () => void;
 }

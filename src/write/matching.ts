@@ -39,7 +39,7 @@ function* inPortions(
     size = Math.ceil(size * Math.min(2, wanted / (performance.now() - start)));
     const done = matched - left;
     const foretells = sampling && done >= FIRST_PORTION;
-    yield foretells ? (writtenSince(session, before, table.shape) * matched) / done : undefined;
+    yield foretells ? (writtenSince(session, before, [table.shape]) * matched) / done : undefined;
   }
   return matched;
 }

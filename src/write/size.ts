@@ -15,10 +15,19 @@ const MEASURE_EVERY_MS = 2;
 /** A job that is found out this way has more work to lose, so it is allowed more. */
 const MOST_WRITTEN_BYTES = 2 * LARGE_BYTES;
 
+const UPDATED_KINDS = `SELECT DISTINCT kind FROM _changes WHERE id > ? AND action = '${CODES.updated}'`;
+
 /** About the bytes of the changes since a position, cascades included. */
-export function writtenSince(session: Session, position: number, updated?: Shape): number {
+export function writtenSince(
+  session: Session,
+  position: number,
+  updated: readonly Shape[] = [],
+): number {
   const head = log.head(session);
-  const rewritten = updated ? session.value<number>(rewrittenSql(updated), [position]) : 0;
+  const kinds = updated.length > 1 ? session.rows(UPDATED_KINDS, [position]).flat() : undefined;
+  const rewritten = updated
+    .filter(({ name }) => kinds?.includes(name) ?? true)
+    .reduce((sum, shape) => sum + session.value<number>(rewrittenSql(shape), [position]), 0);
   return bytesBetween(session, position, head) + rewritten + ROW_BYTES * (head - position);
 }
 

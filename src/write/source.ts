@@ -19,7 +19,7 @@ export function overRows<T>(
   write: Write<T>,
   portable?: () => boolean,
 ): BulkJob<T> | LaterJob<T> {
-  const updating = (job: BulkJob<T>): BulkJob<T> => ({ ...job, updates: shape });
+  const updating = (job: BulkJob<T>): BulkJob<T> => ({ ...job, updates: [shape] });
   // The caller may reuse a collection as soon as the call returns.
   if (isCollection(rows)) {
     const members = [...rows];

@@ -27,7 +27,7 @@ const single = <T>(run: SingleJob<T>["run"]): Job<T> => ({ run });
 const bulk = <T>(
   steps: BulkJob<T>["steps"],
   portable?: () => boolean,
-  updates?: Shape,
+  updates?: readonly Shape[],
 ): Job<T> => ({
   steps,
   repeatable: true,
@@ -125,7 +125,7 @@ export class Writes<Queued extends boolean> extends Reads implements Writer<Queu
       return bulk(
         (session) => updateWhere(session, table, bound, values),
         () => !setsDocument && !callsFunction(table.shape, bound),
-        table.shape,
+        [table.shape],
       );
     });
   }
