@@ -1,17 +1,33 @@
 // No run of writes starves a handler, the event loop or another process. Turns are counted, not timed.
 import { once } from "node:events";
-import { readFile } from "node:fs/promises";
+import { connect, createServer } from "node:net";
 import { setImmediate } from "node:timers/promises";
 import { And, open } from "modelwatch";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
 import { file, Item, items, script, start, store } from "./support/harness.js";
 
+/** Two round trips on a socket. A file would wait for another thread, which a busy machine holds up. */
+async function echoing() {
+  const server = createServer({ noDelay: true }, (socket) =>
+    socket.on("error", () => {}).pipe(socket),
+  );
+  await once(server.listen(0, "127.0.0.1"), "listening");
+  const socket = connect({ host: "127.0.0.1", port: server.address().port, noDelay: true });
+  // It ends after the store, whose close waits for the last answer.
+  onTestFinished(() => void socket.destroy());
+  onTestFinished(() => void server.close());
+  const echo = () => socket.write("x") && once(socket, "data");
+  await echo();
+  return () => echo().then(echo);
+}
+
 test.each([
-  ["nothing", () => {}],
-  ["a turn of the event loop", () => setImmediate()],
-  ["three turns", () => setImmediate().then(setImmediate).then(setImmediate)],
-  ["a file", () => readFile(new URL(import.meta.url))],
-])("a handler that awaits %s has its share beside a loop of awaited writes", async (_, wait) => {
+  ["nothing", () => () => {}],
+  ["a turn of the event loop", () => () => setImmediate()],
+  ["three turns", () => () => setImmediate().then(setImmediate).then(setImmediate)],
+  ["a socket", echoing],
+])("a handler that awaits %s has its share beside a loop of awaited writes", async (_, prepare) => {
+  const wait = await prepare();
   const db = await store([Item]);
   let handled = 0;
   const watch = db.watch(Item, async () => {
