@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { existsSync, readFileSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { CoreV1Api, KubeConfig, makeInformer } from "@kubernetes/client-node";
 import { model, open, Selector } from "../dist/index.js";
@@ -8,6 +9,13 @@ import { median, monitored } from "./measure.js";
 const [subject, task, server, path, count] = process.argv.slice(2);
 const RELISTS = 10;
 const Pod = model("Pod", resource());
+
+/** On Linux, `maxRSS` starts from the peak of the parent process. */
+function peakKibibytes() {
+  const status = "/proc/self/status";
+  if (!existsSync(status)) return process.resourceUsage().maxRSS;
+  return Number(/VmHWM:\s*(\d+)/.exec(readFileSync(status, "utf8"))[1]);
+}
 
 const config = new KubeConfig();
 // The client takes plain HTTP only with skipTLSVerify.
@@ -78,7 +86,7 @@ async function start() {
     const { user, system } = process.cpuUsage(used);
     cost = { wall: (performance.now() - began) / 1000, cpu: (user + system) / 1e6 };
   });
-  const rss = (process.resourceUsage().maxRSS * 1024) / 1e6;
+  const rss = (peakKibibytes() * 1024) / 1e6;
   assert.equal(cache.size(), Number(count));
   const figures = { ...cost, stall, heap, rss, addedRss: rss - idleRss, kept: settledHeap() };
   const queries = task === "query" && {

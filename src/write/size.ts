@@ -12,8 +12,8 @@ import type { BulkJob } from "./job.js";
 /** About what a change writes beside its entry. */
 const ROW_BYTES = 256;
 const MEASURE_EVERY_MS = 2;
-/** A job that is found out this way has more work to lose, so it is allowed more. */
-const MOST_WRITTEN_BYTES = 2 * LARGE_BYTES;
+/** Beyond what was foretold. A job that is found out this way has more work to lose, so it is allowed more. */
+const MOST_UNFORESEEN_BYTES = 2 * LARGE_BYTES;
 
 const UPDATED_KINDS = `SELECT DISTINCT kind FROM _changes WHERE id > ? AND action = '${CODES.updated}'`;
 
@@ -53,13 +53,15 @@ export function sizeTest(
   after: number,
 ): (foretold: number) => boolean {
   let [position, written, due] = [after, 0, performance.now() + MEASURE_EVERY_MS];
+  let expected = 0;
   let portable: boolean | undefined;
   const isPortable = (): boolean => (portable ??= job.portable?.() === true);
   return (foretold) => {
-    if (Math.max(foretold, job.taken?.() ?? 0) > LARGE_BYTES) return isPortable();
+    expected = Math.max(expected, foretold);
+    if (Math.max(expected, job.taken?.() ?? 0) > LARGE_BYTES) return isPortable();
     if (performance.now() < due || !isPortable()) return false;
     written += writtenSince(session, position, job.updates);
     [position, due] = [log.head(session), performance.now() + MEASURE_EVERY_MS];
-    return written > MOST_WRITTEN_BYTES;
+    return written > expected + MOST_UNFORESEEN_BYTES;
   };
 }
