@@ -8,12 +8,18 @@ export class Lines {
     return this.#rest.length > 0;
   }
 
+  /** Each line is decoded by itself: a string as large as the chunk is slow to allocate. */
   push(chunk: Buffer): string[] {
-    const end = chunk.lastIndexOf(NEWLINE) + 1;
-    const text = end
-      ? Buffer.concat([...this.#rest.splice(0), chunk.subarray(0, end)]).toString()
-      : "";
-    if (end < chunk.length) this.#rest.push(chunk.subarray(end));
-    return text.split("\n").filter((line) => line.trim());
+    const lines: string[] = [];
+    let start = 0;
+    for (let end = chunk.indexOf(NEWLINE); end >= 0; end = chunk.indexOf(NEWLINE, start)) {
+      const line = this.midLine
+        ? Buffer.concat([...this.#rest.splice(0), chunk.subarray(0, end)]).toString()
+        : chunk.toString("utf8", start, end);
+      if (line.trim()) lines.push(line);
+      start = end + 1;
+    }
+    if (start < chunk.length) this.#rest.push(chunk.subarray(start));
+    return lines;
   }
 }

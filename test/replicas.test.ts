@@ -169,6 +169,24 @@ describe("a follower", () => {
     expect([...counts].filter((it) => it !== 1500)).toEqual([1501]);
   });
 
+  test("gets a leader's backlog a few whole transactions at a time", async (scene) => {
+    const [leader, follower] = [await scene.leader(), await scene.follower()];
+    const counts = [];
+    follower.db.on("commit", () => counts.push(follower.db.count(Item)));
+    const rows = items(80).map((it) => ({ ...it, note: "x".repeat(90_000) }));
+    follower.proxy.hold("down");
+    leader.proxy.hold("up");
+    for (let at = 0; at < rows.length; at += 8)
+      await leader.db.insertMany(Item, rows.slice(at, at + 8));
+    leader.proxy.mend();
+    await leader.replica.caughtUp();
+    follower.proxy.mend();
+    await expectLevel(leader, follower);
+    const steps = counts.map((count, at) => count - (counts[at - 1] ?? 0));
+    expect(steps.filter((it) => it % 8 || it > 32)).toEqual([]);
+    expect(counts.at(-1)).toBe(80);
+  });
+
   test("gets a transaction and a snapshot that are large enough for a thread, children first", async (scene) => {
     const Node = model("Node", {
       id: int("pk"),

@@ -1,7 +1,7 @@
 import { CompactedError, NotLeaderError } from "../errors.js";
 import type { Snapshot } from "../journal/snapshot.js";
 import type { Local, Standing } from "./local.js";
-import { Outgoing, type Parcel } from "./outgoing.js";
+import { Outgoing, type Parcel, type Transactions } from "./outgoing.js";
 import type { Stream } from "./stream.js";
 import { StreamLost, Term } from "./term.js";
 import { Trimmer } from "./trimmer.js";
@@ -44,7 +44,7 @@ export class Leader {
   #term: Term;
   /** Whether the stream lacks something that its changes cannot bring. */
   #broken: boolean;
-  #changes: { readonly parcel: Parcel; readonly until: number } | undefined;
+  #changes: Transactions | undefined;
   #shot: Shot | undefined;
   #saved = 0;
   #sentAt: number;
@@ -104,7 +104,7 @@ export class Leader {
   async run(): Promise<void> {
     const { feed, emitter } = this.around.local.store;
     const watchdog = setInterval(this.#checkLease, Math.min(POLL_MS, this.around.lease / 12));
-    emitter.set("on", "commit", this.#bell.ring);
+    emitter.set("on", "commit", this.#committed);
     feed.pins.add(this);
     try {
       while (await this.#step().catch((error) => this.#recover(error))) this.#progress.ring();
@@ -112,7 +112,7 @@ export class Leader {
       throw this.#ended.signal.aborted ? this.#ended.signal.reason : error;
     } finally {
       clearInterval(watchdog);
-      emitter.set("off", "commit", this.#bell.ring);
+      emitter.set("off", "commit", this.#committed);
       feed.pins.delete(this);
       this.#dropWork();
       this.#ended.abort();
@@ -126,6 +126,11 @@ export class Leader {
     const parting = Math.max(this.#partingSince, this.#sentAt) + PARTING_MS;
     return Math.min(this.#sentAt + (2 * lease) / 3, parting) - performance.now();
   }
+
+  readonly #committed = ({ position }: { readonly position: number }): void => {
+    this.#outgoing.committed(position);
+    this.#bell.ring();
+  };
 
   readonly #checkLease = (): void => {
     if (this.#timeLeft() > 0) return;
@@ -157,7 +162,7 @@ export class Leader {
     // A snapshot begins in the stream just where its moment is among the changes.
     const until = this.#shot && !this.#shot.sequence ? this.#shot.rows.position : head;
     if (!this.#broken && !this.#changes && until > this.cursor) {
-      this.#changes = { parcel: this.#outgoing.changes(this.cursor, until), until };
+      this.#changes = this.#outgoing.changes(this.cursor, until);
     }
 
     const sequence = this.#term.sequence;
@@ -180,7 +185,7 @@ export class Leader {
     const { body, first, last } = part;
     await this.#publish({ type: "changes", first, last }, body);
     if (!last) return;
-    this.cursor = changes.until;
+    this.cursor = changes.until();
     this.#changes = undefined;
   }
 

@@ -146,13 +146,13 @@ export class Local {
     return this.#bound.bindings;
   }
 
-  #commit(steps: (session: Session) => Steps<void>, bytes = 0, rerunnable = false): Promise<void> {
+  #commit(steps: (session: Session) => Steps<void>, bytes = 0, repeatable = false): Promise<void> {
     return this.store.committer.submit({
       steps,
-      repeatable: false,
+      repeatable,
       replicated: true,
       // One that cannot be run again goes to another thread from its start or not at all.
-      portable: () => rerunnable || bytes > LARGE_BYTES,
+      portable: () => repeatable || bytes > LARGE_BYTES,
       updates: this.#shapes,
       *weigh() {
         yield;

@@ -13,6 +13,9 @@ import { hex } from "../model/sql-text.js";
 import type { Table } from "../schema/table.js";
 import { describeSchema, travelling, UNCHANGED } from "./schema.js";
 
+/** A follower can apply a parcel only whole, so one ends with the transaction that fills this. */
+const PARCEL_BYTES = 1024 * 1024;
+
 /** Gives the next lines; none where they are not ready yet; `undefined` after the last. */
 type Source = () => readonly string[] | undefined;
 
@@ -48,6 +51,12 @@ export class Parcel {
     this.#begun = true;
     return { body: all.subarray(0, most), first, last: this.#ended && !this.#held.length };
   }
+}
+
+export interface Transactions {
+  readonly parcel: Parcel;
+  /** The position at which they end. It is final once the parcel's last part is taken. */
+  until(): number;
 }
 
 interface Change {
@@ -125,6 +134,8 @@ export class Outgoing {
   deletes = 0;
   readonly schema: string;
   readonly #reader: BatchReader<Change>;
+  /** Where the store's own transactions end, which the journal does not say. */
+  #ends: number[] = [];
 
   constructor(
     private readonly feed: Feed,
@@ -134,11 +145,16 @@ export class Outgoing {
     this.#reader = new BatchReader(tables.map((table, index) => new LineMaker(table, index)));
   }
 
-  /** The changes between two positions, each of which must be the end of a transaction. */
-  changes(after: number, until: number): Parcel {
-    let cursor = after;
+  committed(position: number): void {
+    this.#ends.push(position);
+  }
+
+  /** The first transactions between two positions, each of which must be the end of one. */
+  changes(after: number, limit: number): Transactions {
+    let [cursor, until, bytes] = [after, limit, 0];
     let labels = NO_LABELS;
-    return new Parcel(() => {
+    this.#ends = this.#ends.filter((end) => end > after);
+    const parcel = new Parcel(() => {
       const lines: string[] = [];
       const label = (next: readonly string[]): void => {
         if (next !== labels) lines.push(JSON.stringify(["labels", next]));
@@ -150,6 +166,9 @@ export class Outgoing {
         );
         if (batch.barrier) throw batch.barrier;
         cursor = batch.end;
+        bytes += batch.bytes;
+        if (bytes >= PARCEL_BYTES)
+          until = Math.min(until, this.#ends.find((end) => end >= cursor) ?? until);
         for (const change of batch.events) {
           label(change.labels);
           lines.push(change.line);
@@ -159,6 +178,7 @@ export class Outgoing {
       if (cursor >= until) label(NO_LABELS);
       return lines.length ? lines : undefined;
     });
+    return { parcel, until: () => until };
   }
 
   /** The rows of this moment. */

@@ -5,11 +5,11 @@ import { Bell } from "./waits.js";
 
 /** With as many again unread, this bounds the memory that a backlog takes. */
 const FETCH = { max_messages: 32, expires: 5000 };
+/** What is taken together is committed together. A small commit is copied from the WAL beside the next. */
+const TAKE_BYTES = 1024 * 1024;
 
 /** A stream's messages from one sequence on. It skips a sequence only where the stream lacks it. */
 export class Tail {
-  /** How many messages the server had left after the last that it sent. */
-  pending = 0;
   /** When the last message came. */
   heardAt = -Infinity;
   readonly #bell = new Bell();
@@ -19,6 +19,8 @@ export class Tail {
   /** How many messages have come from the consumer. */
   #delivered = 0;
   #received: JsMsg[] = [];
+  /** How many messages the server had left after the last that it sent. */
+  #unsent = 0;
 
   constructor(
     private readonly stream: Stream,
@@ -28,7 +30,12 @@ export class Tail {
     signal.addEventListener("abort", this.#bell.ring);
   }
 
-  /** The messages that have come, after waiting up to `patience` for one. */
+  /** How many messages are known to follow those that were taken. */
+  get pending(): number {
+    return this.#received.length + this.#unsent;
+  }
+
+  /** The first of the messages that have come, after waiting up to `patience` for one. */
   async take(patience: number): Promise<Message[]> {
     if (!this.#consumer && !this.#received.length) {
       this.#consumer = await this.stream.consumer(this.next, this.signal);
@@ -37,7 +44,7 @@ export class Tail {
     this.#refill();
     if (!this.#received.length && !this.signal.aborted) await this.#bell.wait(patience);
     this.signal.throwIfAborted();
-    const taken = this.#received.splice(0);
+    const taken = this.#received.splice(0, countToTake(this.#received));
     this.#refill();
     return taken.map(({ seq, data }) => decode(seq, data));
   }
@@ -94,8 +101,18 @@ export class Tail {
     // A consumer begins no later than where its server's copy ends, and that copy may be behind.
     if (message.seq < this.next) return;
     this.next = message.seq + 1;
-    this.pending = pending;
+    this.#unsent = pending;
     this.heardAt = performance.now();
     this.#received.push(message);
   }
+}
+
+function countToTake(messages: readonly JsMsg[]): number {
+  let [count, bytes] = [0, 0];
+  for (const { data } of messages) {
+    if (bytes >= TAKE_BYTES) break;
+    count++;
+    bytes += data.length;
+  }
+  return count;
 }
