@@ -12,6 +12,7 @@ import {
 } from "modelwatch";
 import { mirror, Progress, resource } from "modelwatch/kubernetes";
 import { describe, expect, test } from "vitest";
+import { commitsAside } from "./support/aside.js";
 import {
   configOf,
   object,
@@ -315,6 +316,14 @@ describe.concurrent("commits", () => {
     await cluster.synced();
     expect(commits).toEqual([4]);
     expect(db.get(Progress, "Pod")).toMatchObject({ resourceVersion: "103", rows: 3 });
+  });
+
+  test("the event loop runs during the commit of a large list", async (t) => {
+    const { server, db, start } = await setUp(t);
+    const spec = { note: "x".repeat(100_000) };
+    for (let n = 0; n < 100; n++) server.put(pod(`p${n}`, { spec }));
+    expect(await commitsAside(db, () => start().synced())).toBe(true);
+    expect(db.count(Pod)).toBe(100);
   });
 
   test("a restart takes its backlog without listing, in one commit, before it is in sync", async (t) => {

@@ -94,11 +94,12 @@ export class Rows {
 
   /** Makes the rows those of a list, whole or not at all. */
   replace(list: Generator<Values>, server: string, resourceVersion: string): Promise<Saved> {
-    return this.#commit((blocked) =>
-      jobOver(list, (session, rows) =>
+    return this.#commit((blocked) => ({
+      ...jobOver(list, (session, rows) =>
         this.#replace(session, blocked, rows, server, resourceVersion),
       ),
-    );
+      portable: () => true,
+    }));
   }
 
   apply(changes: readonly Change[], saved: Saved, resourceVersion: string): Promise<Saved> {

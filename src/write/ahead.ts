@@ -11,11 +11,7 @@ export type Write<T> = (session: Session, rows: Iterable<Values>) => Steps<T>;
 const SAMPLE_BYTES = 128 * 1024;
 
 /** A job over rows that can be read once. They are read ahead, until they end or are known to be many. */
-export function jobOver<T>(
-  rest: Generator<Values>,
-  write: Write<T>,
-  portable = (): boolean => true,
-): BulkJob<T> {
+export function jobOver<T>(rest: Generator<Values>, write: Write<T>): BulkJob<T> {
   const first: Values[] = [];
   let whole = false;
   function* rows(): Generator<Values> {
@@ -25,7 +21,6 @@ export function jobOver<T>(
   }
   return {
     repeatable: false,
-    portable,
     steps: (session) => write(session, rows()),
     *weigh() {
       const bytes = yield* readAhead(rest, first, LARGE_BYTES);
@@ -41,7 +36,6 @@ export function jobOverCounted<T>(
   source: () => Generator<Values>,
   count: number,
   write: Write<T>,
-  portable = (): boolean => true,
 ): BulkJob<T> {
   let ahead: Iterable<Values>[] | undefined;
   let taken = 0;
@@ -57,7 +51,6 @@ export function jobOverCounted<T>(
   }
   return {
     repeatable: true,
-    portable,
     steps: (session) => write(session, rows()),
     *weigh() {
       const [first, rest]: [Values[], Generator<Values>] = [[], source()];

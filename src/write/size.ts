@@ -15,18 +15,19 @@ const MEASURE_EVERY_MS = 2;
 /** Beyond what was foretold. A job that is found out this way has more work to lose, so it is allowed more. */
 const MOST_UNFORESEEN_BYTES = 2 * LARGE_BYTES;
 
-const UPDATED_KINDS = `SELECT DISTINCT kind FROM _changes WHERE id > ? AND action = '${CODES.updated}'`;
+/** DISTINCT would make a temporary table each time, which costs more than these few rows. */
+const UPDATED_KINDS = `SELECT kind FROM _changes WHERE id > ? AND action = '${CODES.updated}'`;
 
 /** About the bytes of the changes since a position, cascades included. */
 export function writtenSince(
   session: Session,
   position: number,
   updated: readonly Shape[] = [],
+  head = log.head(session),
 ): number {
-  const head = log.head(session);
-  const kinds = updated.length > 1 ? session.rows(UPDATED_KINDS, [position]).flat() : undefined;
+  const kinds = new Set(session.rows(UPDATED_KINDS, [position]).flat());
   const rewritten = updated
-    .filter(({ name }) => kinds?.includes(name) ?? true)
+    .filter(({ name }) => kinds.has(name))
     .reduce((sum, shape) => sum + session.value<number>(rewrittenSql(shape), [position]), 0);
   return bytesBetween(session, position, head) + rewritten + ROW_BYTES * (head - position);
 }
@@ -60,8 +61,9 @@ export function sizeTest(
     expected = Math.max(expected, foretold);
     if (Math.max(expected, job.taken?.() ?? 0) > LARGE_BYTES) return isPortable();
     if (performance.now() < due || !isPortable()) return false;
-    written += writtenSince(session, position, job.updates);
-    [position, due] = [log.head(session), performance.now() + MEASURE_EVERY_MS];
+    const head = log.head(session);
+    written += writtenSince(session, position, job.updates, head);
+    [position, due] = [head, performance.now() + MEASURE_EVERY_MS];
     return written > expected + MOST_UNFORESEEN_BYTES;
   };
 }

@@ -17,30 +17,25 @@ export function overRows<T>(
   shape: Shape,
   rows: unknown,
   write: Write<T>,
-  portable?: () => boolean,
+  portable = (): boolean => true,
 ): BulkJob<T> | LaterJob<T> {
-  const updating = (job: BulkJob<T>): BulkJob<T> => ({ ...job, updates: [shape] });
+  const traits = { portable, updates: [shape] };
   // The caller may reuse a collection as soon as the call returns.
   if (isCollection(rows)) {
     const members = [...rows];
     const source = (): Generator<Values> => encodeRows(shape, members);
-    return updating(jobOverCounted(source, members.length, write, portable));
+    return { ...jobOverCounted(source, members.length, write), ...traits };
   }
   if (typeof rows === "object" && rows !== null && Symbol.iterator in rows) {
-    return updating(jobOver(encodeRows(shape, rows as Iterable<unknown>), write, portable));
+    return { ...jobOver(encodeRows(shape, rows as Iterable<unknown>), write), ...traits };
   }
   if (typeof rows !== "object" || rows === null || !(Symbol.asyncIterator in rows)) {
     throw new ValidationError(`The rows must be an array or another iterable, not ${show(rows)}.`);
   }
   return async () => {
     const spool = await drain(new Spool(scratch), shape, rows as AsyncIterable<unknown>);
-    return updating(
-      jobOver(
-        spool.drain((row) => row),
-        write,
-        portable,
-      ),
-    );
+    const drained = spool.drain((row) => row);
+    return { ...jobOver(drained, write), ...traits };
   };
 }
 
