@@ -31,6 +31,20 @@ const LARGE_TITLES = {
   "modelwatch-detail-0": "modelwatch, detail 0",
 };
 
+/** A subject is suspended between its turns, or it would collect its garbage during the next one's. */
+async function takeTurns(subjects) {
+  const signal = (child, name) => process.platform === "win32" || child.kill(name);
+  for (let turn = 0; turn <= ROUNDS; turn++) {
+    for (const { child, next, rounds } of subjects) {
+      signal(child, "SIGCONT");
+      child.send("round");
+      const result = await next();
+      signal(child, "SIGSTOP");
+      if (turn > 0) rounds.push(result);
+    }
+  }
+}
+
 /** Each subject has a process, so that none pays for another's heap. They take turns, round by round. */
 export async function comparePeers(large) {
   // Small rows have nothing above detail 0.
@@ -41,14 +55,9 @@ export async function comparePeers(large) {
     rounds: [],
   }));
   await Promise.all(subjects.map(({ next }) => next()));
-  for (let turn = 0; turn <= ROUNDS; turn++) {
-    for (const { child, next, rounds } of subjects) {
-      child.send("round");
-      const result = await next();
-      if (turn > 0) rounds.push(result);
-    }
-  }
-  for (const { child } of subjects) child.kill();
+  await takeTurns(subjects).finally(() => {
+    for (const { child } of subjects) child.kill("SIGKILL");
+  });
 
   // A ratio is taken within each round, so that a slow spell of the machine weighs on both sides.
   const measured = Object.entries(WORKLOADS).filter(([key]) => key in subjects[0].rounds[0]);
