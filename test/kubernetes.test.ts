@@ -12,6 +12,7 @@ import {
 } from "modelwatch";
 import { mirror, Progress, resource } from "modelwatch/kubernetes";
 import { describe, expect, test } from "vitest";
+import { z } from "zod";
 import { commitsAside } from "./support/aside.js";
 import {
   configOf,
@@ -151,6 +152,19 @@ describe.concurrent("rows", () => {
     await follow([source]);
     await equal();
     expect(db.list(Noted).map(({ ip, note }) => [ip, note])).toEqual(Array(2).fill([null, "mine"]));
+  });
+
+  test("a field that row stops giving takes its default as its check leaves it", async (t) => {
+    const zone = text().default("NONE").check(z.string().toLowerCase());
+    const Zoned = model("Pod", { ...resource(), zone });
+    const { server, db, follow } = await setUp(t, ["a", "c"], [Zoned]);
+    server.put(pod("b", { zone: "EAST" }));
+    await follow([{ ...pods, model: Zoned, row: ({ zone }) => (zone ? { zone } : {}) }]);
+    expect(db.list(Zoned, { sort: ["name"] }).map((it) => it.zone)).toEqual([
+      "none",
+      "east",
+      "none",
+    ]);
   });
 });
 

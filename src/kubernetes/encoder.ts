@@ -50,7 +50,7 @@ export class Encoder {
     });
     if (text) values[this.#object.index] = text;
     for (const column of this.given) {
-      if (values[column.index] === undefined) values[column.index] = column.default ?? null;
+      if (values[column.index] === undefined) values[column.index] = column.initial ?? null;
     }
     return values;
   }
