@@ -282,6 +282,49 @@ test.each([
   await eventually(() => logs).toEqual([["ClosedError", "end"], ["end"]]);
 });
 
+test("past its timeout, close tells a watch whose missed changes are trimmed already", async () => {
+  const db = await open(file(), both, { timeout: 300, journal: { max: 8 } });
+  const log = [];
+  await db.watch(Item, { error: ({ name }) => log.push(name) }).caughtUp();
+  const hold = latch();
+  const view = db.read(() => hold).catch(() => {});
+  const write = db.transaction((tx) => {
+    tx.insert(Item, {});
+    for (let n = 0; n < 100; n++) tx.insert(Host, { id: `h${n}` });
+  });
+  await Promise.all([write, db.close()]);
+  hold.release();
+  await view;
+  await eventually(() => log).toEqual(["ClosedError"]);
+});
+
+test.each(["error", "end"])(
+  "past its timeout, close refuses a commit from a handler's %s, which no watch could hear of",
+  async (method) => {
+    const path = file();
+    const db = await open(path, both, { timeout: 20 });
+    const [outcome, parity] = [latch(), latch()];
+    const tx = await db.begin();
+    tx.insert(Item, {});
+    const commit = () => {
+      try {
+        outcome.release(tx.commit());
+      } catch ({ name }) {
+        outcome.release(name);
+      }
+    };
+    const hang = () => {
+      parity.release();
+      return latch();
+    };
+    db.watch(Host, { parity: hang, error() {}, [method]: commit });
+    await parity;
+    await db.close();
+    expect(await outcome).toBe("ClosedError");
+    expect((await store(both, {}, path)).count(Item)).toBe(0);
+  },
+);
+
 test("a write whose async source hangs is refused once the close has run out of time", async () => {
   const path = file();
   const db = await open(path, [Item], { timeout: 20 });

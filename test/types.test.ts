@@ -222,3 +222,10 @@ test("a row of 60 fields hovers as a plain object type", () => {
 test("every export has a doc comment", () => {
   expect(compiled.undocumented()).toEqual([]);
 });
+
+test("a store is disposable in a project that has neither Node's types nor a library for that", () => {
+  const code = `import { open } from "modelwatch"; await using db = await open("a.db");`;
+  expect(compile({ bare: code }, { types: [], lib: ["lib.es2022.d.ts"] }).errors("bare")).toEqual(
+    [],
+  );
+});

@@ -121,11 +121,13 @@ export class Lifetime {
         const stopped = service.stop();
         return service.stopsLast?.() ? [stopped] : [];
       });
+      // From here on nothing commits, not even from the last calls of the handlers.
+      const closed = this.committer.close(Promise.all(parting));
       for (const follower of [...unfinished]) {
         follower.abandon(late, this.#changesFor(follower, [follower.cursor, this.#lastOwn]) > 0);
       }
       this.#inHandler.disable();
-      await this.committer.close(Promise.all(parting));
+      await closed;
     }
   }
 

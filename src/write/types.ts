@@ -28,8 +28,10 @@ export interface Writer<Queued extends boolean> {
     row: Patch<M> | Row<M> | Row<M, 0>,
     guard?: Predicate<M>,
   ): Outcome<Row<M>, Queued>;
-  /** Inserts the row, or updates the one with its key. Returns the stored row.
-   * A row that is found by its primary key takes the natural key that is given. */
+  /**
+   * Inserts the row, or updates the one with its key. Returns the stored row.
+   * A row that is found by its primary key takes the natural key that is given.
+   */
   upsert<M extends Model>(model: M, row: Writable<M>): Outcome<Row<M>, Queued>;
   /** Deletes a row and what cascades from it. Returns whether there was one. */
   delete<M extends Model>(model: M, key: Key<M> | Row<M> | Row<M, 0>): Outcome<boolean, Queued>;

@@ -3,7 +3,7 @@ import ts from "typescript";
 import { root } from "./harness.js";
 
 /** Checks modules, given as text, against the built declarations, as a strict project would. */
-export function compile(sources) {
+export function compile(sources, overrides = {}) {
   const pathOf = (name) => join(root, "test", `${name}.virtual.ts`);
   const texts = new Map(Object.entries(sources).map(([name, text]) => [pathOf(name), text]));
   const options = {
@@ -12,6 +12,7 @@ export function compile(sources) {
     module: ts.ModuleKind.NodeNext,
     types: ["node"],
     skipLibCheck: true,
+    ...overrides,
   };
   const host = ts.createCompilerHost(options);
   host.readFile = (path) => texts.get(path) ?? ts.sys.readFile(path);
