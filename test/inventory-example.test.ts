@@ -78,6 +78,25 @@ test("it reads Helm's YAML, joined JSON and watch events, and names what it pass
   expect(code).toBe(0);
 });
 
+test("it keeps apart manifests of one name, and passes over the other files of a project", async () => {
+  const manifest = (apiVersion, kind, name) =>
+    `---\napiVersion: ${apiVersion}\nkind: ${kind}\nmetadata: { ${name} }\n`;
+  const hook = manifest("batch/v1", "Job", "generateName: hook-");
+  const services = ["v1", "serving.knative.dev/v1"].map((it) => manifest(it, "Service", "name: a"));
+  const { code, stdout, stderr } = await run(
+    written({
+      "dry-run.yaml": `NAME: web\nMANIFEST:\n${hook}${hook}\nNOTES:\nThank you.\n\nNow: run: it`,
+      "services.yaml": services.join(""),
+      "kind.yaml": "apiVersion: kind.x-k8s.io/v1alpha4\nkind: Cluster",
+      "names.json": '["a", "b"]',
+      "patch.yaml": "- { op: remove, path: /spec }",
+    }),
+  );
+  expect(stdout).toMatch(/^Loaded 4 objects\n +2 Job\n +2 Service\n/);
+  expect(stderr.match(/\w+(?=\.\w+: it has no Kubernetes)/g)).toEqual(["kind", "names", "patch"]);
+  expect(code).toBe(0);
+});
+
 test("it fails where it finds nothing", async () => {
   const { code, stdout, stderr } = await run(written({ "empty.yaml": "# nothing\n---\n" }));
   expect([code, stdout]).toEqual([1, ""]);
@@ -97,6 +116,7 @@ test("YAML means what it means to Kubernetes", () => {
 test.each([
   ["a.yaml", "a: 1\n---\nb: 1\n\tc: 2", /not valid YAML, at line [34]/],
   ["a.yaml", "a: {{ .Values.a }}", /run helm template/],
+  ["a.yaml", "kind: Pod\nmetadata: {}\nkind: Job\nmetadata: {}", /Put --- between/],
   ["a.yaml", "a: .inf", /no form for the number/],
   ["a.jsonl", '{}\n{}\n{"a":', /not valid JSON, in the value from line 3/],
 ])("%s of %j is refused with the cause", (name, text, message) => {

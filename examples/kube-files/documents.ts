@@ -1,5 +1,5 @@
 // Cuts text into documents: JSON values one after another, or a YAML stream.
-import { LineCounter, parseAllDocuments, type ScalarTag } from "yaml";
+import { isMap, LineCounter, parseAllDocuments, type ScalarTag } from "yaml";
 
 export interface Document {
   readonly value: NonNullable<unknown>;
@@ -83,25 +83,36 @@ const OLDER_FORMS: ScalarTag[] = [
   },
 ];
 
+/** `helm install --dry-run` and `helm get all` end with prose. */
+function withoutNotes(text: string): string {
+  return /^MANIFEST:$/m.test(text) ? text.replace(/^NOTES:$.*/ms, "") : text;
+}
+
 function fromYaml(text: string): Document[] {
   const lineCounter = new LineCounter();
-  const stream = parseAllDocuments(text.replace(/\r\n?/g, "\n").replace(/^\ufeff/gm, ""), {
-    schema: "core",
-    customTags: (tags) => [...OLDER_FORMS, ...tags],
-    resolveKnownTags: false,
-    merge: true,
-    stringKeys: true,
-    // Charts often repeat a label, and the last one counts.
-    uniqueKeys: false,
-    prettyErrors: false,
-    lineCounter,
-  });
+  const stream = parseAllDocuments(
+    withoutNotes(text.replace(/\r\n?/g, "\n").replace(/^\ufeff/gm, "")),
+    {
+      schema: "core",
+      customTags: (tags) => [...OLDER_FORMS, ...tags],
+      resolveKnownTags: false,
+      merge: true,
+      stringKeys: true,
+      // Charts often repeat a label, and the last one counts.
+      uniqueKeys: false,
+      prettyErrors: false,
+      lineCounter,
+    },
+  );
   const lineAt = (offset = 0): number => lineCounter.linePos(offset).line;
   return stream.flatMap((document) => {
     const [error] = document.errors;
     const line = lineAt(error ? error.pos[0] : document.contents?.range[0]);
     try {
       if (error) throw error;
+      const keys = isMap(document.contents) ? document.contents.items.map(({ key }) => key) : [];
+      if (keys.filter((key) => String(key) === "kind").length > 1)
+        throw new Error("it has more than one kind. Put --- between the objects");
       // Through JSON, which refuses an alias that contains itself.
       const value = JSON.parse(JSON.stringify(document.toJS(), finite));
       return value === null ? [] : { value, line };

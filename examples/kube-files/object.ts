@@ -1,4 +1,5 @@
 export interface KubeObject {
+  apiVersion?: string;
   kind: string;
   metadata: {
     name: string;
@@ -12,8 +13,9 @@ export interface KubeObject {
 }
 
 /** A manifest has no uid until it is applied. */
-export function keyOf({ kind, metadata }: KubeObject): string {
-  return metadata.uid || `${kind}/${metadata.namespace ?? ""}/${metadata.name}`;
+export function keyOf({ apiVersion = "", kind, metadata }: KubeObject): string {
+  const group = String(apiVersion).replace(/[^/]*$/, "");
+  return metadata.uid || `${group}${kind}/${metadata.namespace ?? ""}/${metadata.name}`;
 }
 
 export function ownerOf({ metadata }: KubeObject): string | null {
@@ -21,14 +23,16 @@ export function ownerOf({ metadata }: KubeObject): string | null {
   return (owners.find((owner) => owner.controller) ?? owners[0])?.uid ?? null;
 }
 
+let generated = 0;
+
 /** `kind` is for an item that does not say its own, and `at` names the item in an error. */
 export function toObject(item: unknown, kind: string, at: string): KubeObject {
   const given = (item ?? {}) as Partial<KubeObject>;
   // Go writes null for an empty map or list.
   const present = Object.entries(given.metadata ?? {}).filter(([, value]) => value !== null);
   const metadata = Object.fromEntries(present) as KubeObject["metadata"] & { generateName: string };
-  // As a Helm hook may have.
-  metadata.name ??= metadata.generateName;
+  // As a Helm hook may have. Each is an object of its own, as it would be on a server.
+  if (isText(metadata.generateName)) metadata.name ??= metadata.generateName + ++generated;
   const object = { ...given, kind: given.kind || kind, metadata };
   const fault = findFault(object);
   if (fault) throw new Error(`${at} ${fault}`);

@@ -29,6 +29,7 @@ export function toSightings({ value, line }: Document, path: string): Sighting[]
   if (isEvent(document)) return fromEvent(document, path, at);
   const { kind, metadata, items } = document;
   if (Array.isArray(items) || items === null) {
+    if (!kind && items?.length && items.every(isForeign)) return undefined;
     const ofItems = /^(.+)List$/.exec(String(kind))?.[1] ?? kindByPath(path);
     return (items ?? []).flatMap((item, index) => {
       const place = `${at} item ${index + 1}`;
@@ -36,8 +37,14 @@ export function toSightings({ value, line }: Document, path: string): Sighting[]
       return { object: toObject(item, ofItems, place), deleted: false };
     });
   }
-  if (!metadata && (!kind || kind === "Kustomization")) return undefined;
+  if (!metadata) return undefined;
   return [{ object: toObject(document, kindByPath(path), `${at} the object`), deleted: false }];
+}
+
+/** Such as a step of a kustomize patch. */
+function isForeign(item: Members | null): boolean {
+  if (typeof item !== "object" || !item) return true;
+  return Object.keys(item).length > 0 && !item.kind && !item.metadata && !isEvent(item);
 }
 
 function isEvent(it: Members | null): boolean {
