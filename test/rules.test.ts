@@ -190,6 +190,15 @@ test.each([
   expect([name.endsWith("Error"), carried]).toEqual([true, expected]);
 });
 
+test("an error of a bulk write names the row by what it was given", async () => {
+  const db = await inventory();
+  await expect(db.reconcile(VM, [web, web])).rejects.toThrow("host 'h1' and name 'web' twice");
+  await expect(db.insertMany(VM, [web, { host: "h1", cpu: 2 }])).rejects.toThrow(
+    "VM.name is required but missing. Give it a value. (The VM with host 'h1'.)",
+  );
+  await expect(db.insertMany(Disk, [{ vm: "v" }])).rejects.toThrow("(The Disk with vm 'v'.)");
+});
+
 test.each([
   [(db) => db.count(VM, Eq("nmae", "x")), "Did you mean name?"],
   [() => And(Eq("cpu", 1), undefined), "write wanted ? Eq(…) : And()"],

@@ -160,9 +160,20 @@ function initial(shape: Shape, column: Column, values: Values): Stored {
   if (column.nullable || column.source === "rowid") return null;
   if (column === shape.pk && (column.type !== "text" || shape.keyParts.length)) return null;
   const lookup = lookupOf(shape, values);
+  const missing = column === shape.pk ? "missing or empty" : "missing";
   throw new ValidationError(
-    `${column.at} is required but missing${column === shape.pk ? " or empty" : ""}. ` +
-      `Give it ${column.codec.expected}.`,
+    `${column.at} is required but ${missing}. Give it a value.${whichRow(shape, values)}`,
     { ...(lookup && subjectOf(shape, lookup)), ...column.subject },
   );
+}
+
+const MOST_NAMING_FIELDS = 3;
+
+/** Points to a row among many by what it was given: its keys, or else its first scalars. */
+function whichRow(shape: Shape, values: Values): string {
+  const given = shape.columns.filter((it) => !it.codec.document && values[it.index] !== undefined);
+  const keys = given.filter((it) => isKeyColumn(shape, it));
+  const columns = keys.length ? keys : given.slice(0, MOST_NAMING_FIELDS);
+  const params = pick(columns, values);
+  return params ? ` (The ${describeLookup(shape, { columns, params })}.)` : "";
 }

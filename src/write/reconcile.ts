@@ -6,6 +6,7 @@ import {
   QueryError,
   ValidationError,
 } from "../errors.js";
+import { generateKey } from "../model/keys.js";
 import type { Stored } from "../model/sql-text.js";
 import { describeLookup, lookupOf, subjectOf, type Values } from "../model/values.js";
 import type { Session } from "../pool/session.js";
@@ -287,8 +288,12 @@ class Reconciler {
   #refusal(key: Stored, problem: string): ValidationError {
     const { shape } = this.table;
     const lookup = byPrimaryKey(this.table, key);
+    // A generated key would mean nothing to the caller.
+    const stored = this.table.fetch(this.session, lookup);
+    const params = shape.keyParts.map(({ index }) => stored?.[index] ?? null);
+    const named = generateKey(params) === key ? { columns: shape.keyParts, params } : lookup;
     return new ValidationError(
-      `reconcile was given the ${describeLookup(shape, lookup)} ${problem}`,
+      `reconcile was given the ${describeLookup(shape, named)} ${problem}`,
       subjectOf(shape, lookup),
     );
   }
