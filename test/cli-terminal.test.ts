@@ -41,7 +41,12 @@ describe.skipIf(!hasScript)("on a terminal", () => {
       "2   e\u0301\\u001b   {}",
     ]);
     expect(narrow[0]).toBe("ID  NAME");
-    expect(narrow).toContain("No room for object.");
+    expect(narrow.slice(-4)).toEqual([
+      "No room for object.",
+      "Choose with",
+      "--fields, or see all",
+      "with -o yaml.",
+    ]);
   });
 
   test("a number that is wider than the first rows' is not cut", async () => {
@@ -56,6 +61,39 @@ describe.skipIf(!hasScript)("on a terminal", () => {
     expect(indented.join("\n")).toBe(
       JSON.stringify([rows[0], { ...rows[1], object: {} }], null, 2),
     );
+  });
+
+  test("a row is known by its natural key, without an empty first part", async () => {
+    const fields = { uid: text("pk"), namespace: text("key").default(""), name: text("key") };
+    const [Thing, path] = [model("Thing", fields), file()];
+    const db = await store([Thing], {}, path);
+    await db.insertMany(Thing, [
+      { name: "a-long-name-of-a-node" },
+      { namespace: "shop", name: "web" },
+    ]);
+    const [table, record, watching, indented] = [
+      [45, ["get", path, "Thing", "--sort", "name"]],
+      [80, ["get", path, "Thing", "a-long-name-of-a-node", "--fields", "name"]],
+      [99, ["watch", path, "--fields", "name"]],
+      [80, ["watch", path, "--no-snapshot", "-o", "json"]],
+    ].map((it) => onTerminal(...it));
+    expect(await Promise.all([table.exited, record.exited])).toEqual([0, 0]);
+    expect(table.lines[1]).toMatch(/^\w{10}… +a-long-name-of-a-node$/);
+    expect(record.lines).toEqual(["name  a-long-name-of-a-node"]);
+    await eventually(() =>
+      watching.lines
+        .slice(0, 2)
+        .map((it) => it.split(" Thing ")[1])
+        .sort(),
+    ).toEqual(["a-long-name-of-a-node", "shop/web"]);
+    await eventually(() => indented.lines).toEqual([
+      "{",
+      `  "id": ${db.position},`,
+      '  "action": "parity"',
+      "}",
+    ]);
+    for (const { child } of [watching, indented]) child.stdin.write("\u0003");
+    expect(await Promise.all([watching.exited, indented.exited])).toEqual([0, 0]);
   });
 
   test("watch names the paths that changed", async () => {

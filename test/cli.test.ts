@@ -161,6 +161,8 @@ test("watch follows the models that have the fields, and only updates that chang
     { cpu: 8 },
   ]);
   await eventually(() => names.lines).toEqual(["v1", "v1", "v2"]);
+  await db.update(VM, { id: "v1", cpu: 16 });
+  await eventually(() => events()[4]).toMatchObject({ action: "deleted", key: "v1" });
 });
 
 test("stats shows rows, sizes and the journal's range, and changes nothing", async () => {

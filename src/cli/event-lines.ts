@@ -46,7 +46,10 @@ export function plainLine(line: Line): string {
 export function fittedLines(line: Line, naming: Readonly<Row>, room: number): string[] {
   const { kind, model = {}, changes } = line;
   if (kind === undefined) return wrap(start(line).trimEnd(), room);
-  const head = `${start(line)}  ${toText(kind)} ${Object.values(naming).map(toText).join("/")}`;
+  const parts = Object.values(naming).map(toText);
+  // An object without a namespace.
+  if (parts[0] === "") parts.shift();
+  const head = `${start(line)}  ${toText(kind)} ${parts.join("/")}`;
   if (!changes) {
     const others = Object.entries(model).filter(([name]) => !Object.hasOwn(naming, name));
     const fields = members(Object.fromEntries(others)).join(", ");

@@ -1,5 +1,5 @@
 import { And, Eq, MaxDetail, type Model, Selector, type Store } from "../index.js";
-import { type Column, type Detail, type Shape, shapeOf } from "../store/inspect.js";
+import { type Column, type Detail, decodeValue, type Shape, shapeOf } from "../store/inspect.js";
 import { type FieldTerm, toPredicate } from "./field-selector.js";
 import { fieldsNamed, modelNamed, withStore } from "./lookup.js";
 import {
@@ -57,12 +57,19 @@ function primaryKey(db: Store, model: Model, shape: Shape, key: string): string 
   const { pk, naturalKey, keyParts } = shape;
   for (const columns of [[pk], naturalKey, keyParts]) {
     const texts = columns.length === 1 ? [key] : key.split("/");
-    const parts = columns.map((column, at) => [column.name, parseValue(column, texts[at] ?? "")]);
-    const fits = texts.length === columns.length && parts.every(([, value]) => value !== undefined);
+    const omitted = columns.length - texts.length;
+    const parts = columns.map((column, at) => [column.name, partOf(column, texts[at - omitted])]);
+    const fits = omitted >= 0 && parts.every(([, value]) => value !== undefined);
     const row = fits && db.get(model, Object.fromEntries(parts));
     if (row) return row[pk.name] as string | number | bigint;
   }
   throw new Error(`There is no ${shape.name} with the key ${key}.`);
+}
+
+/** The first parts of a key, such as a namespace, may be left to their defaults. */
+function partOf(column: Column, text: string | undefined): unknown {
+  if (text !== undefined) return parseValue(column, text);
+  return column.initial === undefined ? undefined : decodeValue(column, column.initial);
 }
 
 const FORMATS: Record<

@@ -1,7 +1,7 @@
 import type { Column, Shape } from "../store/inspect.js";
 import { type Claim, GAP, layOut } from "./layout.js";
 import { aligned, type Row, toText } from "./output.js";
-import { cut, pad, width, wrap } from "./width.js";
+import { cut, pad, width, wrap, wrapWords } from "./width.js";
 
 const ROWS_AT_A_TIME = 1000;
 /** Enough to tell identifiers apart: eight characters and the ellipsis. */
@@ -104,5 +104,6 @@ function* record(row: Row, columns: readonly Column[], room: number): Generator<
 function note(what: string, room: number): string[] {
   const advice = "Choose with --fields, or see all with -o yaml.";
   const both = `${what} ${advice}`;
-  return ["", ...(width(both) <= room ? [both] : [what, advice].flatMap((it) => wrap(it, room)))];
+  const parts = width(both) <= room ? [both] : [what, advice];
+  return ["", ...parts.flatMap((it) => wrapWords(it, room))];
 }

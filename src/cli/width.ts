@@ -59,3 +59,14 @@ export function wrap(text: string, room: number): string[] {
   } while (rest);
   return lines;
 }
+
+/** As `wrap`, for prose: only a word that is wider than the room is broken. */
+export function wrapWords(text: string, room: number): string[] {
+  const lines: string[] = [];
+  for (const word of text.split(" ")) {
+    const longer = `${lines.at(-1)} ${word}`;
+    if (lines.length && width(longer) <= room) lines[lines.length - 1] = longer;
+    else lines.push(...wrap(word, room));
+  }
+  return lines;
+}
