@@ -126,6 +126,7 @@ const BAD = [
   ['text<"A" | "B">()', "write text().oneOf('A', 'B')"],
   ['text("fk(Host.id +must)")', "write fk(Host)"],
   ['db.count(VM, And(Gt("cpu", 1), undefined))', "write wanted ? Eq(…) : And()"],
+  ['And(Eq("name", "a"), Date.now() ? Gt("cpu", 1) : undefined)', "write wanted ? Eq(…) : And()"],
   ["db.page(VM, { after: null })", "for the first page pass undefined"],
   ['db.insert(model("J", { id: text("pk").oneOf("a") }), { id: "b" })', `'"b"' is not assignable`],
   ['keyOf(VM, { host: "h" })', "is not assignable"],
