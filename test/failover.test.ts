@@ -1,8 +1,9 @@
 // Who leads, and what the replicas do when NATS or the way to it fails.
-import { cpSync, rmSync } from "node:fs";
-import { join } from "node:path";
+import { cpSync, readdirSync, rmSync } from "node:fs";
+import { basename, dirname, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { ClosedError, NotLeaderError } from "modelwatch";
+import Database from "better-sqlite3";
+import { And, ClosedError, NotLeaderError } from "modelwatch";
 import { describe, expect } from "vitest";
 import { Host, Item, ids, items, latch, record, replicate, table } from "./support/harness.js";
 import { soon, until } from "./support/nats.js";
@@ -187,6 +188,25 @@ describe("the connection", () => {
     expect((await events.all()).map((it) => it.updated.note)).toEqual(["a", "b", "c"]);
   });
 
+  test("caughtUp() resolves on a follower that can only go from one snapshot to the next", async (scene) => {
+    const [a, b] = [await scene.leader({ journal: { max: 5 } }), await scene.store()];
+    await a.db.insertMany(Item, items(10));
+    await a.replica.caughtUp();
+    // Whenever it has a consumer made, the leader gets ahead of it by a snapshot.
+    let busy = true;
+    b.proxy.onData = async (way, data) => {
+      if (!busy || way !== "up" || !/CONSUMER.CREATE|STREAM.INFO/.test(data)) return;
+      b.proxy.hold("up");
+      if (b.db.count(Item)) await a.db.updateWhere(Item, And(), { note: `${performance.now()}` });
+      await a.replica.caughtUp();
+      b.proxy.mend();
+    };
+    await b.follow().replica.caughtUp();
+    expect(held(b)).toEqual(ids(items(10)));
+    busy = false;
+    await expectLevel(a, b);
+  });
+
   test("a consumer that has gone is made again", async (scene) => {
     const [a, b] = [await scene.leader(), await scene.follower(short)];
     const { consumers } = scene.nats.manager;
@@ -283,6 +303,73 @@ describe("a stop or a close", () => {
     await a.replica.stop();
     expect(a.errors.at(-1).message).toMatch(/stopped with writes that may not be in the stream/);
   });
+
+  test("says so too where they are left to a snapshot, and counts them in its lag", async (scene) => {
+    const a = await scene.leader({ journal: { max: 10 } });
+    const begun = latch();
+    a.proxy.onData = (_, data) => data.includes('"snapshot"') && begun.release(a.proxy.hold("up"));
+    await a.db.insertMany(Item, items(100));
+    await begun;
+    expect(a.replica.lag).toBe(100);
+    await a.replica.stop();
+    expect(a.errors.at(-1).message).toMatch(/stopped with writes that may not be in the stream/);
+  });
+});
+
+describe("a file", () => {
+  test("has one replica at a time, and the next takes over when that stops", async (scene) => {
+    const a = await scene.leader();
+    const [b, c] = [(await scene.store({ path: a.path })).stand(), await scene.follower()];
+    for (const { id } of items(30)) await put(a, id);
+    await until(() => b.errors.length);
+    expect(b.errors[0].message).toMatch(/Another replica is using.*a file of its own/);
+    await a.db.close();
+    await put(b, 31);
+    await expectLevel(b, c);
+    expect(held(c)).toEqual(ids(items(31)));
+    await b.db.close({ delete: true });
+    expect(readdirSync(dirname(a.path)).filter((it) => it.includes(basename(a.path)))).toEqual([]);
+  });
+
+  test("that is restored under a leader costs it the lead, and is mended", async (scene) => {
+    const [a, b] = [await scene.leader(short), await scene.follower()];
+    const copy = `${a.path}.copy`;
+    await put(a, 1);
+    await a.db.backup(copy);
+    await put(a, 2);
+    const source = new Database(copy);
+    await source.backup(a.path).finally(() => source.close());
+    await until(() => a.errors.some((it) => /restored or reset/.test(it.message)));
+    await put(a, 3);
+    await expectLevel(a, b);
+    expect(held(b)).toEqual([1, 2, 3]);
+  });
+});
+
+describe("a cluster", () => {
+  test("may lose the stream's leader, and the server of a follower's consumer", async (scene) => {
+    await scene.ownServer(3);
+    const { servers, manager } = scene.nats;
+    const a = (await scene.store()).stand({ copies: 3, lease: 60_000 });
+    await put(a, 1);
+    const b = await scene.follower(short);
+    const hostOfConsumer = async () => {
+      const all = await manager.consumers.list(scene.stream).next();
+      expect(all).toHaveLength(1);
+      return all[0].cluster.leader;
+    };
+    // With one server as both, the follower is left with a consumer that never answers.
+    const name = await soon(async () => {
+      const { cluster } = await scene.streams.info(scene.stream);
+      if (cluster.leader === (await hostOfConsumer())) return cluster.leader;
+      await scene.nats.admin.request(`$JS.API.STREAM.LEADER.STEPDOWN.${scene.stream}`);
+      throw new Error("They are on two servers.");
+    });
+    await servers[Number(name.slice(1))].kill();
+    await a.db.insert(Item, { id: 2 });
+    await expectLevel(a, b);
+    expect([held(b), a.signals.length]).toEqual([[1, 2], 1]);
+  });
 });
 
 describe("the server", () => {
@@ -319,7 +406,7 @@ describe("the server", () => {
     await scene.streams.update(scene.stream, { max_bytes: 20_000 });
     for (const id of [2, 3]) await a.db.insert(Item, { id, note: "x".repeat(15_000) });
     await until(() => a.errors.length);
-    expect(a.errors[0].message).toMatch(/maximum bytes/);
+    expect(a.errors[0].message).toMatch(/is full.*maximum bytes.*Raise its limit/);
     const b = await scene.follower();
     expect(held(b)).toContain(1);
     await scene.streams.update(scene.stream, { max_bytes: -1 });
@@ -384,6 +471,16 @@ describe("a lost stream", () => {
       expect(new Set(states.map(String))).toEqual(new Set(["1,2"]));
     });
   }
+
+  test("is not taken from an idle leader by a new, empty candidate", async (scene) => {
+    const a = await scene.leader();
+    await put(a, 1);
+    await scene.streams.delete(scene.stream);
+    await sleep(300);
+    const b = (await scene.store()).stand();
+    await until(() => b.db.count(Item) || b.signals.length);
+    expect([held(b), b.signals.length, a.signals.length]).toEqual([[1], 0, 1]);
+  });
 
   test("does not leave a follower's caughtUp() waiting for a place that it has passed", async (scene) => {
     const [a, b] = [await scene.leader(), await scene.follower()];

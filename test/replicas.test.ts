@@ -39,7 +39,7 @@ import {
   table,
   VM,
 } from "./support/harness.js";
-import { soon, until } from "./support/nats.js";
+import { until } from "./support/nats.js";
 import { expectLevel, leads, rowsOf, SHORT, scenes, stopped } from "./support/replicas.js";
 
 const test = scenes("replicas");
@@ -489,6 +489,24 @@ describe("a rolling upgrade", () => {
     await expectLevel(upgraded, await scene.follower({ models: [Added, New], path: b.path }));
   });
 
+  test("cannot change a type, which takes a new stream and keeps the rows", async (scene) => {
+    const [Old, New] = [int(), text().default("none")].map((size) =>
+      model("Box", { id: int("pk"), size }),
+    );
+    const olds = [await scene.leader({ models: [Old] }), await scene.follower({ models: [Old] })];
+    await olds[0].db.insert(Old, { id: 1, size: 5 });
+    await expectLevel(...olds);
+    for (const { db } of olds) await db.close();
+    const [first, second] = olds.map(({ path }) => ({ path, models: [New], drop: ["Box.size"] }));
+    const refused = (await scene.store(first)).stand();
+    expect((await stopped(refused)).message).toMatch(/another type.*name a new stream/);
+    await refused.db.close();
+    scene.stream += "-2";
+    const leader = await scene.leader({ ...first, lease: 2 * SHORT });
+    await expectLevel(leader, await scene.follower(second));
+    expect(rowsOf(leader)).toEqual([[{ id: 1, size: "none" }]]);
+  });
+
   test("may add fields that the store stamps", async (scene) => {
     const Stamped = model("Pod", { ...Old.fields, revision: int("incremented"), at: date("now") });
     const leader = await scene.leader({ models: [Old] });
@@ -595,26 +613,6 @@ describe("messages", () => {
     await leader.db.insert(Item, { note: "x".repeat(10_000) });
     await expectLevel(leader, follower);
     expect(leader.errors).toEqual([]);
-  });
-
-  test("the stream is trimmed behind each snapshot, under a follower", async (scene) => {
-    const [leader, follower] = [await scene.leader(), await scene.follower()];
-    const check = replay(follower.db, Item);
-    const [count, size] = [30, 10_000];
-    for (let round = 0; round < 20; round++) {
-      const note = `${round}`.padEnd(size, "x");
-      await leader.db.upsertMany(
-        Item,
-        items(count).map((it) => ({ ...it, note })),
-      );
-      await leader.replica.caughtUp();
-    }
-    await soon(async () => {
-      const { state } = await scene.streams.info(scene.stream);
-      expect(state.bytes).toBeLessThan(4 * count * size);
-    });
-    await expectLevel(leader, follower, await scene.follower());
-    await check();
   });
 });
 

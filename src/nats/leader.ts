@@ -32,8 +32,10 @@ export interface Surroundings {
 
 /** Publishes a store's changes, snapshots and heartbeats, for as long as it leads. */
 export class Leader {
-  /** The position up to which the file is in the stream. The journal is kept from here on. */
+  /** The position from which changes are yet to be sent. The journal is kept from here on. */
   cursor: number;
+  /** The position up to which the file is in the stream. It is below `cursor` while a snapshot is owed. */
+  confirmed: number;
   readonly #outgoing: Outgoing;
   readonly #trimmer: Trimmer;
   readonly #bell = new Bell();
@@ -57,12 +59,12 @@ export class Leader {
     standing: Standing | undefined,
     position: number,
   ) {
-    const { local, stream, lease } = around;
+    const { local, stream, lease, failed } = around;
     this.#term = term;
     this.#sentAt = term.sentAt;
-    this.cursor = position;
+    this.confirmed = this.cursor = position;
     this.#outgoing = new Outgoing(local.store.feed, local.tables);
-    this.#trimmer = new Trimmer(stream, lease, this.#ended.signal);
+    this.#trimmer = new Trimmer(stream, lease, failed, this.#ended.signal);
     this.#broken = standing?.schema !== this.#outgoing.schema;
   }
 
@@ -77,7 +79,7 @@ export class Leader {
 
   get lag(): number {
     const { feed } = this.around.local.store;
-    return feed.look((session, head) => feed.log.count(session, this.cursor, head));
+    return feed.look((session, head) => feed.log.count(session, this.confirmed, head));
   }
 
   async confirm(): Promise<void> {
@@ -185,7 +187,7 @@ export class Leader {
     const { body, first, last } = part;
     await this.#publish({ type: "changes", first, last }, body);
     if (!last) return;
-    this.cursor = changes.until();
+    this.confirmed = this.cursor = changes.until();
     this.#changes = undefined;
   }
 
@@ -204,8 +206,8 @@ export class Leader {
     await this.#publish({ type: "snapshot", first, last, base, breaks: last && shot.breaks }, body);
     if (!base) return;
     if (shot.breaks) [this.cursor, this.#broken] = [shot.rows.position, false];
+    this.confirmed = this.cursor;
     this.#shot = undefined;
-    this.#trimmer.finished();
   }
 
   async #rest(head: number): Promise<void> {
@@ -224,6 +226,7 @@ export class Leader {
     await this.#term.publish(fields, body, this.#ended.signal);
     this.#checkLease();
     this.#sentAt = this.#term.sentAt;
+    if (fields.base) this.#trimmer.finished(fields.base);
     this.#trimmer.published(this.#term.base, fields.type === "snapshot" ? 0 : (body?.length ?? 0));
   }
 
@@ -249,7 +252,6 @@ export class Leader {
         ? { history, sequence: error.last }
         : { history, sequence, term, base };
     this.#term = new Term(stream, footing, failed);
-    this.#trimmer.forget();
     await this.#term.claim(this.#ended.signal);
     this.#sentAt = this.#term.sentAt;
     return true;

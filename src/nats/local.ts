@@ -1,7 +1,14 @@
 // A replica's own file: its place in the stream, and the commits that move that place.
-import { ConflictError, ForeignKeyError, type ModelwatchError, SchemaError } from "../errors.js";
+import {
+  BusyError,
+  ConflictError,
+  ForeignKeyError,
+  type ModelwatchError,
+  SchemaError,
+} from "../errors.js";
 import { log } from "../journal/log.js";
 import type { Shape } from "../model/shape.js";
+import { REPLICA_LOCK, tryLock } from "../pool/lock.js";
 import { LARGE_BYTES } from "../pool/remote.js";
 import type { Session } from "../pool/session.js";
 import type { Steps } from "../pool/steps.js";
@@ -32,10 +39,27 @@ export class Local {
   readonly tables: readonly Table[];
   readonly #shapes: readonly Shape[];
   #bound: { readonly schema: string; readonly bindings: (Binding | undefined)[] } | undefined;
+  #unlock: (() => void) | undefined;
 
   constructor(readonly store: Internals) {
     this.tables = store.tables.all();
     this.#shapes = this.tables.map(({ shape }) => shape);
+  }
+
+  /** A second replica of the file would take the first one's commits for faults, and undo them. */
+  lock(): void {
+    const { location, pool } = this.store;
+    if (location.temporary) return;
+    this.#unlock ??= tryLock(pool.realPath + REPLICA_LOCK);
+    if (this.#unlock) return;
+    throw new BusyError(
+      `Another replica is using ${location.path}, so this one waits for it to stop. Give each replica a file of its own.`,
+    );
+  }
+
+  unlock(): void {
+    this.#unlock?.();
+    this.#unlock = undefined;
   }
 
   get history(): string | undefined {

@@ -4,6 +4,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { ClosedError, ModelwatchError, NotLeaderError, StorageError } from "../errors.js";
 import { toError } from "../journal/listener.js";
 import type { Service } from "../store/service.js";
+import { answerAsHolder, hasHolders } from "./holders.js";
 import { Leader, type Surroundings } from "./leader.js";
 import type { Local } from "./local.js";
 import { isFatal, type Message, stopping } from "./message.js";
@@ -26,6 +27,7 @@ export class Member implements Surroundings {
   /** A store that could not lead lets the others try first. */
   #abstainsUntil = 0;
   #reportedAt = -Infinity;
+  #stopAnswering: (() => void) | undefined;
 
   constructor(
     readonly stream: Stream,
@@ -55,6 +57,8 @@ export class Member implements Surroundings {
       this.progress.ring();
     }
     this.#state = LOOKING;
+    this.#stopAnswering?.();
+    this.local.unlock();
     this.progress.ring();
   }
 
@@ -87,6 +91,10 @@ export class Member implements Surroundings {
   }
 
   #step(state: State): Promise<State> {
+    const { stream, local } = this;
+    local.lock();
+    if (this.lead && local.history)
+      this.#stopAnswering ??= answerAsHolder(stream.connection, stream.name);
     switch (state.name) {
       case "looking":
         return this.#look();
@@ -104,6 +112,7 @@ export class Member implements Surroundings {
   async #look(): Promise<State> {
     const { stream, local } = this;
     const { signal } = this.service;
+    const askedAt = performance.now();
     const [extent, last] = await stream.end(signal);
     if (!extent) {
       this.reader.hear({ sequence: 0, term: "" });
@@ -122,7 +131,7 @@ export class Member implements Surroundings {
       return { name: "following", standing, end: extent.last, last };
     }
     if (last?.base && this.reader.mayMendFrom(last.base, extent, last)) {
-      return { name: "mending", base: last.base, last };
+      return { name: "mending", base: last.base, last, askedAt };
     }
     return this.#seed(extent, last);
   }
@@ -132,14 +141,16 @@ export class Member implements Surroundings {
    * that has applied everything, then one that has the history's rows, and last one that has none.
    */
   async #seed(extent: Extent, last: Message | undefined): Promise<State> {
-    const { local, lease } = this;
+    const { stream, local, lease } = this;
     const own = local.history;
     const history = last?.history ?? own ?? randomUUID();
     const holds = own === history;
     // Rows that a first leader brought are in its file alone, so an empty store must not replace it.
     const unborn = last ? last.unborn : !holds && !local.hasRows;
     const may = holds || unborn || !last;
-    const leases = extent.last ? (holds ? 1.5 : 2) : Number(holds);
+    const asks = this.lead && !own && !extent.last;
+    const used = asks ? await hasHolders(stream.connection, stream.name) : extent.last > 0;
+    const leases = used ? (holds ? 1.5 : 2) : Number(holds);
     const wait = this.reader.heard.at + leases * lease - performance.now();
     if (this.lead && wait <= 0 && may && performance.now() >= this.#abstainsUntil) {
       await local.join(history);
@@ -212,7 +223,7 @@ export class Member implements Surroundings {
     try {
       await leader.run();
     } catch (cause) {
-      if (service.signal.aborted && leader.cursor < feed.head) {
+      if (service.signal.aborted && leader.confirmed < feed.head) {
         const text =
           "The replica stopped with writes that may not be in the stream, and would then be undone. " +
           "Check the connection, and make them again through the leader.";

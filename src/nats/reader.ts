@@ -26,6 +26,8 @@ export class Reader {
   behind = 0;
   /** The last place at which the stream was seen to end, and since when. */
   heard = { sequence: -1, term: "", at: performance.now() };
+  /** A mend has given the file all that the stream had at this time. */
+  mendedAsOf = -Infinity;
   /** The standing and the snapshot from which the stream was found not to lead on. */
   readonly #deadEnds: { standing?: Place; base?: string } = {};
 
@@ -189,6 +191,7 @@ export class Reader {
       this.signal,
     );
     this.#deadEnds.standing = undefined;
+    [this.mendedAsOf, this.behind] = [state.askedAt, 0];
     // The snapshot's own end may lie past `boundary`, but then it is not one that breaks.
     return standing.sequence === end.sequence
       ? LOOKING

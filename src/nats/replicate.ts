@@ -81,7 +81,10 @@ export function replicate(db: Store, connection: NatsConnection, given: ReplicaO
 async function caughtUp(member: Member, signal: AbortSignal): Promise<void> {
   const confirmation = member.leader?.confirm();
   if (confirmation) return confirmation;
+  const calledAt = performance.now();
   while (!signal.aborted) {
+    // Under a leader that outpaces it, a follower may go from one mend to the next.
+    if (!member.leader && member.reader.mendedAsOf > calledAt) return;
     const { leader } = member;
     const { run } = member.reader;
     if (leader) {

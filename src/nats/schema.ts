@@ -58,7 +58,7 @@ export class Binding {
     const refuse = (problem: string): never => {
       throw new SchemaError(
         `This store cannot follow its leader: ${problem}. Give it the leader's models, with at most ` +
-          "added or removed fields and models.",
+          "added or removed fields and models. To make this change on all replicas, name a new stream.",
       );
     };
     this.#columns = fields.map(([name, type, nullable]) => {

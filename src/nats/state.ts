@@ -14,8 +14,13 @@ export type State =
       readonly end: number;
       readonly last?: Message;
     }
-  /** Reads from the newest snapshot to the stream's end, and makes the file equal to that. */
-  | { readonly name: "mending"; readonly base: Base; readonly last: Message }
+  /** Reads from the newest snapshot to `last`, where the stream ended after `askedAt`, and makes the file equal to that. */
+  | {
+      readonly name: "mending";
+      readonly base: Base;
+      readonly last: Message;
+      readonly askedAt: number;
+    }
   /** With `standing`, the store has applied all of the stream. Without, it seeds the stream with its rows. */
   | { readonly name: "claiming"; readonly footing: Footing; readonly standing?: Standing }
   | { readonly name: "leading"; readonly leader: Leader };

@@ -30,6 +30,7 @@ const BODY_BYTES = 256 * 1024;
 const HEADER_BYTES = 1024;
 const STREAM_NOT_FOUND = 10_059;
 const WRONG_SEQUENCE = [10_071, 10_164];
+const FULL = /maximum (bytes|messages) exceeded|insufficient resources|resource limits exceeded/;
 const IDLE_CONSUMER_NS = 30e9;
 /** How long a request may take: a share of the lease, within bounds. */
 const REQUEST_MS = { least: 500, most: 5000 };
@@ -145,8 +146,16 @@ export class Stream {
       return true;
     } catch (error) {
       if (WRONG_SEQUENCE.includes(codeOf(error))) return false;
-      throw error;
+      if (!FULL.test((error as Error).message)) throw error;
+      const remedy = "Raise its limit: it is trimmed only once another snapshot fits.";
+      throw new Error(`it is full (${(error as Error).message}). ${remedy}`, { cause: error });
     }
+  }
+
+  /** For each consumer, the last sequence that it was sent. */
+  async readers(signal: AbortSignal): Promise<number[]> {
+    const all = await this.#manage(signal, ({ consumers }) => consumers.list(this.name).next());
+    return all.map(({ delivered }) => delivered.stream_seq);
   }
 
   async purgeBefore(sequence: number, signal: AbortSignal): Promise<void> {

@@ -3,8 +3,10 @@ import { decode, type Message } from "./message.js";
 import type { Stream } from "./stream.js";
 import { Bell } from "./waits.js";
 
-/** With as many again unread, this bounds the memory that a backlog takes. */
-const FETCH = { max_messages: 32, expires: 5000 };
+/** No more are asked for while this many messages are unread, which bounds the memory that a backlog takes. */
+const MOST_UNREAD = 32;
+/** How many are asked for at once. A server drops a connection for which it holds 64 MB, of all streams. */
+const FETCH = { small: 32, large: 8, largeBytes: 64 * 1024, expires: 5000 };
 /** What is taken together is committed together. A small commit is copied from the WAL beside the next. */
 const TAKE_BYTES = 1024 * 1024;
 
@@ -16,6 +18,7 @@ export class Tail {
   #consumer: Consumer | undefined;
   #fetch: ConsumerMessages | undefined;
   #fetching = false;
+  #count = FETCH.large;
   /** How many messages have come from the consumer. */
   #delivered = 0;
   #received: JsMsg[] = [];
@@ -64,7 +67,7 @@ export class Tail {
 
   #refill(): void {
     const consumer = this.#consumer;
-    if (!consumer || this.#fetching || this.#received.length >= FETCH.max_messages) return;
+    if (!consumer || this.#fetching || this.#received.length >= MOST_UNREAD) return;
     this.#fetching = true;
     this.#receive(consumer).then(
       () => {
@@ -78,11 +81,14 @@ export class Tail {
   }
 
   async #receive(consumer: Consumer): Promise<void> {
-    const fetch = await consumer.fetch(FETCH);
+    const fetch = await consumer.fetch({ max_messages: this.#count, expires: FETCH.expires });
     if (consumer !== this.#consumer) return fetch.stop();
     this.#fetch = fetch;
+    let largest = 0;
     for await (const message of fetch) {
       if (consumer !== this.#consumer) return;
+      largest = Math.max(largest, message.data.length);
+      this.#count = largest > FETCH.largeBytes ? FETCH.large : FETCH.small;
       this.#accept(message);
       this.#bell.ring();
     }

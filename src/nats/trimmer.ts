@@ -7,22 +7,30 @@ const LEAST_BYTES = 256 * 1024;
 const OVERHEAD_BYTES = 300;
 /** What is behind a snapshot stays this long, for followers that are nearly level, or until this much follows it. */
 const GRACE = { ms: 1000, bytes: 2 * 1024 * 1024 };
+/** Followers that are further behind are waited for, unless none has fetched a message for this long. */
+const STALLED_MS = 3000;
+const TRIM_AGAIN_MS = 50;
 
 /** Keeps a stream within a small multiple of the data: says when a snapshot is due, and trims behind it. */
 export class Trimmer {
   /** Of the messages since the newest snapshot began. */
   #bytes: number | undefined;
   #deletesBefore = 0;
-  #finishedAt = performance.now();
+  /** When the oldest snapshot that is yet to be trimmed behind ended, and the bytes that have followed it. */
+  #grace = { since: performance.now(), bytes: 0 };
+  /** Where the followers behind the snapshot were last seen, and since when. */
+  #laggards = { places: "", since: 0 };
   /** The snapshot that the stream is known to begin with, and one that it is known to have lost. */
   #trimmedTo: Base | undefined;
   #lost: Base | undefined;
   #checkedAt = -Infinity;
   #busy = false;
+  #failing = false;
 
   constructor(
     private readonly stream: Stream,
     private readonly lease: number,
+    private readonly failed: (error: unknown) => void,
     private readonly signal: AbortSignal,
   ) {}
 
@@ -36,6 +44,7 @@ export class Trimmer {
 
   published(base: Base | undefined, bytes: number): void {
     if (this.#bytes !== undefined) this.#bytes += bytes + OVERHEAD_BYTES;
+    this.#grace.bytes += bytes + OVERHEAD_BYTES;
     if (base) this.#tend(base);
   }
 
@@ -44,23 +53,23 @@ export class Trimmer {
     this.#deletesBefore = deletes;
   }
 
-  finished(): void {
-    this.#finishedAt = performance.now();
-  }
-
-  forget(): void {
+  /** A run of snapshots, as after each of several compactions, must not put off the trimming. */
+  finished({ bytes }: Base): void {
+    if (this.#trimmedTo) this.#grace = { since: performance.now(), bytes: this.#bytes ?? 0 };
+    else this.#grace.bytes += bytes;
     this.#trimmedTo = undefined;
   }
 
-  /** Beside the publishing, which must not wait for it. A failure is met again at the next call. */
+  /** Beside the publishing, which must not wait for it. A failure is met again at a later call. */
   #tend(base: Base): void {
     const now = performance.now();
-    const settled = now - this.#finishedAt > GRACE.ms || (this.#bytes ?? 0) > GRACE.bytes;
+    const settled = now - this.#grace.since > GRACE.ms || this.#grace.bytes > GRACE.bytes;
     const trims = settled && base !== this.#trimmedTo && base !== this.#lost;
-    if (this.#busy || now - this.#checkedAt < (trims ? 20 : Math.min(this.lease / 6, GRACE.ms)))
-      return;
+    const pause = trims && !this.#failing ? TRIM_AGAIN_MS : Math.min(this.lease / 6, GRACE.ms);
+    if (this.#busy || now - this.#checkedAt < pause) return;
     this.#busy = true;
     this.#check(base, trims)
+      // The publishing reports a server that cannot be reached.
       .catch(() => {})
       .finally(() => {
         this.#busy = false;
@@ -70,15 +79,36 @@ export class Trimmer {
 
   /** A purge is not fenced, so it is made only on a stream that is seen to hold the snapshot. */
   async #check(base: Base, trims: boolean): Promise<void> {
-    const { stream, signal } = this;
-    const extent = await stream.extent(signal);
+    const pressing = this.#grace.bytes > Math.max(base.bytes, GRACE.bytes);
+    const waits = trims && !pressing && (await this.#hasLaggards(base));
+    const extent = await this.stream.extent(this.signal);
     if (!extent || extent.last < base.sequence) return;
     this.#bytes ??= extent.bytes - base.bytes;
     if (extent.first > base.sequence || (!extent.whole && extent.first === base.sequence)) {
       this.#lost = base;
-    } else if (trims) {
-      if (extent.first < base.sequence) await stream.purgeBefore(base.sequence, signal);
+    } else if (trims && !waits) {
+      if (extent.first < base.sequence) await this.#purge(base);
       this.#trimmedTo = base;
+    }
+  }
+
+  /** One that is trimmed past must mend itself, and its watchers then miss the steps between. */
+  async #hasLaggards({ sequence }: Base): Promise<boolean> {
+    const all = await this.stream.readers(this.signal).catch(() => []);
+    const places = all.filter((it) => it + 1 < sequence).join();
+    if (places !== this.#laggards.places) this.#laggards = { places, since: performance.now() };
+    return places !== "" && performance.now() - this.#laggards.since < STALLED_MS;
+  }
+
+  async #purge({ sequence }: Base): Promise<void> {
+    this.#failing = false;
+    try {
+      await this.stream.purgeBefore(sequence, this.signal);
+    } catch (cause) {
+      this.#failing = true;
+      const reason = `it cannot be trimmed (${(cause as Error).message}). Allow the leader to purge it.`;
+      if (!this.signal.aborted) this.failed(new Error(reason, { cause }));
+      throw cause;
     }
   }
 }

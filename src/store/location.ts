@@ -13,6 +13,7 @@ import {
 import { dirname, join, resolve } from "node:path";
 import { show } from "../arguments.js";
 import { ModelwatchError, StorageError, ValidationError } from "../errors.js";
+import { REPLICA_LOCK } from "../pool/lock.js";
 import { isReadable, isWritable, temporaryFolder } from "../pool/temporary.js";
 import { driverCode } from "../pool/translate.js";
 
@@ -41,7 +42,9 @@ export class Location {
       return;
     }
     this.empty();
-    withFiles(this.path, () => rmSync(this.path, { force: true }));
+    withFiles(this.path, () => {
+      for (const path of [this.real + REPLICA_LOCK, this.path]) rmSync(path, { force: true });
+    });
   }
 
   /** A loss of power can leave a first page of zeros, which SQLite takes for another kind of file. */

@@ -32,8 +32,8 @@ class Scene {
   }
 
   /** Leaves the shared server for one that the test may stop. */
-  async ownServer() {
-    this.nats = await startNats();
+  async ownServer(size = 1) {
+    this.nats = await startNats(size);
     this.defer(this.nats.close);
     return this.nats.servers[0];
   }
