@@ -1,5 +1,6 @@
 // A stream's size: when the leader writes a snapshot, when it trims, and whom it waits for.
 import { setTimeout as sleep } from "node:timers/promises";
+import Database from "better-sqlite3";
 import { expect } from "vitest";
 import { Item, items, replicate as replay } from "./support/harness.js";
 import { soon, until } from "./support/nats.js";
@@ -37,23 +38,21 @@ test("a follower that is slow with a backlog is not trimmed past, and gets every
   const labels = [];
   const watch = follower.db.watch(Item, (e) => labels.push(...e.labels), { detail: 0 });
   leader.proxy.hold("up");
-  follower.proxy.hold("down");
-  const rounds = Array.from({ length: 60 }, (_, round) => `${round}`);
+  const blocker = new Database(follower.path).exec("BEGIN IMMEDIATE");
+  const rounds = Array.from({ length: 80 }, (_, round) => `${round}`);
   for (const round of rounds) {
     const write = (tx) => tx.upsertMany(Item, noted(1, 200_000, round));
     await leader.db.transaction(write, { labels: [round] });
   }
   leader.proxy.mend();
   await leader.replica.caughtUp();
-  // It gets one fetch at a time, for longer than the leader would otherwise wait.
+  // The leader's time to trim has come once it asks, again and again, where the followers are.
+  let asked = 0;
+  leader.proxy.onData = (way, data) => way === "up" && data.includes("CONSUMER.LIST") && asked++;
+  await until(() => asked >= 3);
   const lags = [];
-  for (let turn = 0; turn < 4; turn++) {
-    await sleep(700);
-    follower.proxy.mend();
-    follower.proxy.hold("down");
-    lags.push(follower.replica.lag);
-  }
-  follower.proxy.mend();
+  follower.db.on("commit", () => lags.push(follower.replica.lag));
+  blocker.close();
   await expectLevel(leader, follower);
   await watch.caughtUp();
   expect(labels).toEqual(rounds);
