@@ -134,6 +134,15 @@ test.skipIf(lacksNats("replicas under random faults"))(
         await lose(() => streams.purge(STREAM));
         proxy.mend();
       },
+      // One that is only suspended, for more messages than it had asked for, meets the gap as it reads on.
+      async outrun() {
+        const { child } = candidates.find((it) => it !== leader);
+        child.kill("SIGSTOP");
+        await progress(45);
+        await lose(() => streams.purge(STREAM));
+        await progress();
+        child.kill("SIGCONT");
+      },
       delete: () =>
         lose(() =>
           streams.delete(STREAM).catch((error) => {
