@@ -1,10 +1,12 @@
 // Real mounts in a private mount namespace, and real other users.
 import { spawnSync } from "node:child_process";
-import { chmodSync, chownSync, rmSync } from "node:fs";
+import { chmodSync, chownSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { pathToFileURL } from "node:url";
 import { open } from "modelwatch";
-import { describe, expect, test } from "vitest";
-import { finish, folder, Item, items, script } from "./support/harness.js";
+import { describe, expect, onTestFinished, test } from "vitest";
+import { finish, folder, Item, items, root, script } from "./support/harness.js";
+import { lacksNats, startNats } from "./support/nats.js";
 
 const isRoot = process.getuid?.() === 0;
 const UNSHARE = ["unshare", isRoot ? "-m" : "-rm"];
@@ -178,12 +180,12 @@ test("a write for which the WAL has no room succeeds, once that is copied into t
   expect(result).toBe(299);
 });
 
-describe("a reader that runs as another user", () => {
+describe("a program that runs as another user", () => {
   const [OWNER, READER] = [60_001, 60_002];
 
   /** The driver's binary is loaded first, since that user may be unable to read the checkout. */
-  async function as(user, path, code) {
-    const program = script(`
+  async function as(user, path, code, imports = "") {
+    const program = script(`${imports}
       await (await mw.open(":memory:", [])).close();
       process.setgid(${user});
       process.setuid(${user});
@@ -214,5 +216,31 @@ describe("a reader that runs as another user", () => {
     expect(await as(OWNER, path, WRITE)).toBe("1");
     chmodSync(path, 0o600);
     expect(await as(READER, path, READ)).toMatch(/^StorageError.*may not read .*store\.db\./);
+  });
+
+  test("leaves a replica's lock file, which the owner's replica does not run without", async ({
+    skip,
+  }) => {
+    if (!isRoot || lacksNats("a replica's lock")) skip("it needs root, and a NATS server");
+    const nats = await startNats();
+    onTestFinished(nats.close);
+    const place = folder();
+    const path = join(place, "store.db");
+    chmodSync(place, 0o777);
+    writeFileSync(`${path}-replica`, "", { mode: 0o644 });
+    const imports = `
+      import { createRequire } from "node:module";
+      import { replicate } from "${pathToFileURL(join(root, "dist/nats/index.js"))}";
+      const { connect } = createRequire(${JSON.stringify(join(root, "package.json"))})("@nats-io/transport-node");
+      const nats = await connect({ servers: "127.0.0.1:${nats.ports[0]}" });`;
+    const LEAD = `const db = await mw.open(path, []);
+      const outcome = await new Promise((end) => replicate(db, nats, { stream: "s", lead: () => end("leads"), error: end }));
+      console.log(String(outcome));
+      await db.close();
+      await nats.close();`;
+
+    expect(await as(OWNER, path, LEAD, imports)).toMatch(/^StorageError.*db-replica.*delete it/);
+    rmSync(`${path}-replica`);
+    expect(await as(OWNER, path, LEAD, imports)).toBe("leads");
   });
 });

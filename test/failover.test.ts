@@ -1,5 +1,5 @@
 // Who leads, and what the replicas do when NATS or the way to it fails.
-import { cpSync, readdirSync, rmSync } from "node:fs";
+import { cpSync, readdirSync, rmSync, writeFileSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import Database from "better-sqlite3";
@@ -125,6 +125,18 @@ describe("the lead", () => {
     expect(await events.summary()).toEqual(["created 0"]);
     a.proxy.onData = undefined;
   });
+});
+
+test("a first leader has a lag until its rows are in the stream", async (scene) => {
+  const a = await scene.store();
+  await a.db.insertMany(Item, items(3));
+  a.proxy.onData = (_, data) => data.includes('"snapshot"') && a.proxy.hold("up");
+  await leads(a.stand());
+  expect(a.replica.lag).toBe(1);
+  a.proxy.onData = undefined;
+  a.proxy.mend();
+  await a.replica.caughtUp();
+  expect(a.replica.lag).toBe(0);
 });
 
 describe("a first leader that goes before its snapshot is whole", () => {
@@ -331,6 +343,32 @@ describe("a file", () => {
     expect(readdirSync(dirname(a.path)).filter((it) => it.includes(basename(a.path)))).toEqual([]);
   });
 
+  test("whose lock cannot be taken is no replica until the remedy is applied", async (scene) => {
+    const a = await scene.store();
+    writeFileSync(`${a.path}-replica`, "junk ".repeat(100));
+    a.stand();
+    await until(() => a.errors.length);
+    expect(a.errors[0].message).toMatch(/^Cannot lock .*-replica.*delete it/);
+    expect(a.signals).toEqual([]);
+    rmSync(`${a.path}-replica`);
+    await leads(a);
+    await expect(a.db.backup(`${a.path}-replica`)).rejects.toThrow(/own file/);
+  });
+
+  test("that is restored under a follower is mended before caughtUp() resolves", async (scene) => {
+    const [a, b] = [await scene.leader(), await scene.follower()];
+    const copy = `${b.path}.copy`;
+    await put(a, 1);
+    await b.replica.caughtUp();
+    await b.db.backup(copy);
+    await put(a, 2);
+    await b.replica.caughtUp();
+    const source = new Database(copy);
+    await source.backup(b.path).finally(() => source.close());
+    await b.replica.caughtUp();
+    expect(held(b)).toEqual([1, 2]);
+  });
+
   test("that is restored under a leader costs it the lead, and is mended", async (scene) => {
     const [a, b] = [await scene.leader(short), await scene.follower()];
     const copy = `${a.path}.copy`;
@@ -442,6 +480,17 @@ describe("a lost stream", () => {
       expect(a.signals.length).toBe(1);
     });
 
+    test(`that was ${how} just before its leader stops is left with a snapshot`, async (scene) => {
+      const a = await scene.leader();
+      await put(a, 1);
+      await lose(scene);
+      await put(a, 2);
+      await a.replica.stop();
+      expect((await scene.messages()).map((it) => it.type)).toContain("snapshot");
+      expect(held(await scene.follower())).toEqual([1, 2]);
+      expect(a.errors.join()).not.toMatch(/not enabled/);
+    });
+
     test(`that was ${how} with no leader is seeded by a candidate that has the rows`, async (scene) => {
       const [a, b] = [await scene.leader(), await scene.follower(short)];
       const [{ history }] = await scene.messages();
@@ -481,6 +530,31 @@ describe("a lost stream", () => {
     await until(() => b.db.count(Item) || b.signals.length);
     expect([held(b), b.signals.length, a.signals.length]).toEqual([[1], 0, 1]);
   });
+
+  for (const how of ["is too slow to answer", "has answered, and then goes"]) {
+    test(`is not taken by a new, empty candidate from one with the rows that ${how}`, async (scene) => {
+      const a = await scene.leader();
+      await put(a, 1);
+      await a.replica.stop();
+      await scene.streams.delete(scene.stream);
+      await sleep(1000);
+      a.stand({ lease: 60_000 });
+      await soon(() => scene.streams.info(scene.stream));
+      const asked = latch();
+      a.proxy.onData = (_, data) => data.includes("MSG modelwatch-holders") && asked.release();
+      if (how.includes("slow")) a.proxy.hold("down");
+      const b = (await scene.store()).stand();
+      await asked;
+      if (how.includes("goes")) await sleep(100).then(a.proxy.cut);
+      await sleep(1500);
+      expect(b.signals).toEqual([]);
+      a.proxy.mend();
+      await a.replica.stop();
+      await put(a.stand(short), 2);
+      await b.replica.caughtUp();
+      expect(held(b)).toEqual([1, 2]);
+    });
+  }
 
   test("does not leave a follower's caughtUp() waiting for a place that it has passed", async (scene) => {
     const [a, b] = [await scene.leader(), await scene.follower()];

@@ -14,10 +14,10 @@ export function answerAsHolder(connection: NatsConnection, stream: string): () =
   return () => subscription.unsubscribe();
 }
 
-/** Where nobody listens, the server says so at once. */
+/** Where nobody listens, the server says so at once. So silence means one that is slow to answer. */
 export function hasHolders(connection: NatsConnection, stream: string): Promise<boolean> {
   return connection.request(subjectOf(stream), undefined, { timeout: ANSWER_MS }).then(
     () => true,
-    () => false,
+    (error) => error.name === "TimeoutError",
   );
 }

@@ -79,7 +79,8 @@ export class Leader {
 
   get lag(): number {
     const { feed } = this.around.local.store;
-    return feed.look((session, head) => feed.log.count(session, this.confirmed, head));
+    const changes = feed.look((session, head) => feed.log.count(session, this.confirmed, head));
+    return Math.max(changes, Number(this.#broken));
   }
 
   async confirm(): Promise<void> {
@@ -157,7 +158,9 @@ export class Leader {
         "The leader's file was restored or reset, so it has stepped down to mend it.",
       );
     });
-    const wanted = !parting && this.#trimmer.wantsSnapshot(this.#term.base, this.#outgoing.deletes);
+    const wanted = parting
+      ? this.#trimmer.lacksSnapshot(this.#term.base)
+      : this.#trimmer.wantsSnapshot(this.#term.base, this.#outgoing.deletes);
     if (!this.#shot && !this.#changes && (this.#broken || wanted)) {
       this.#shot = { ...this.#outgoing.snapshot(), breaks: this.#broken, bytes: 0 };
     }
@@ -170,7 +173,9 @@ export class Leader {
     const sequence = this.#term.sequence;
     await this.#sendChanges();
     if (this.#shot?.sequence || !this.#changes) await this.#sendSnapshot();
-    if (lastWords && !this.#broken && !this.#changes && this.cursor >= head) {
+    const done = lastWords && !this.#broken && !this.#changes && this.cursor >= head;
+    // After a purge, this store may be the only one that has all the rows.
+    if (done && (await this.#trimmer.findsSnapshot(this.#term.base))) {
       await this.#publish({ type: "resign" });
       // A close that has run out of time does not wait for whoever still has the writer.
       if (!lifetime.over || pool.writerGate.idle) await this.#save();

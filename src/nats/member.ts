@@ -28,6 +28,8 @@ export class Member implements Surroundings {
   #abstainsUntil = 0;
   #reportedAt = -Infinity;
   #stopAnswering: (() => void) | undefined;
+  /** Whether another store was found to have the history. It may be away when asked again. */
+  #heldElsewhere = false;
 
   constructor(
     readonly stream: Stream,
@@ -148,8 +150,9 @@ export class Member implements Surroundings {
     // Rows that a first leader brought are in its file alone, so an empty store must not replace it.
     const unborn = last ? last.unborn : !holds && !local.hasRows;
     const may = holds || unborn || !last;
-    const asks = this.lead && !own && !extent.last;
-    const used = asks ? await hasHolders(stream.connection, stream.name) : extent.last > 0;
+    if (this.lead && !own && !extent.last)
+      this.#heldElsewhere ||= await hasHolders(stream.connection, stream.name);
+    const used = extent.last > 0 || (!own && this.#heldElsewhere);
     const leases = used ? (holds ? 1.5 : 2) : Number(holds);
     const wait = this.reader.heard.at + leases * lease - performance.now();
     if (this.lead && wait <= 0 && may && performance.now() >= this.#abstainsUntil) {

@@ -14,6 +14,8 @@ const STALL_MS = 1000;
 /** A follower's progress along one unbroken run of messages. */
 export interface Run {
   sequence: number;
+  /** The sequence that was last committed to the file. */
+  committed: number;
   readonly terms: Set<string>;
 }
 
@@ -91,7 +93,7 @@ export class Reader {
     let { standing, end, last } = state;
     // `boundary` is the last place that is not inside a parcel of changes.
     let [place, boundary]: [Place, Place] = [standing, standing];
-    const run: Run = { sequence: place.sequence, terms: new Set([place.term]) };
+    const run = { terms: new Set([place.term]) };
     const deadEnd = (): State => {
       this.#deadEnds.standing = standing;
       return LOOKING;
@@ -108,7 +110,7 @@ export class Reader {
         };
       }
       this.behind = Math.max(end - place.sequence, tail.pending);
-      this.run = Object.assign(run, { sequence: place.sequence });
+      this.run = Object.assign(run, { sequence: place.sequence, committed: standing.sequence });
       this.progress.ring();
 
       const silence = level ? this.lease / 3 : STALL_MS;

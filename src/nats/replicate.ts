@@ -100,7 +100,8 @@ async function caughtUp(member: Member, signal: AbortSignal): Promise<void> {
         const passed = last
           ? run.terms.has(last.term) && run.sequence >= last.sequence
           : run.sequence === extent.last;
-        if (passed && member.local.standing) return;
+        // The file may have been restored, or written by another program, since.
+        if (passed && (member.local.standing?.sequence ?? -1) >= run.committed) return;
         // The run has gone by without meeting that end, as when the stream was purged just then.
         if (run.sequence > extent.last) break;
         await member.progress.wait();

@@ -40,6 +40,15 @@ function codeOf(error: unknown): number {
   return Number((error as { code?: unknown } | undefined)?.code);
 }
 
+function explainRefusal(cause: Error): Error {
+  // The client says this whenever no stream takes the subject.
+  if (cause.name === "JetStreamNotEnabled")
+    return new Error("it is gone, or its servers are starting or electing a leader.", { cause });
+  if (!FULL.test(cause.message)) return cause;
+  const remedy = "Raise its limit: it is trimmed only once another snapshot fits.";
+  return new Error(`it is full (${cause.message}). ${remedy}`, { cause });
+}
+
 /** The calls to JetStream. Each ends with a timeout, or with its signal. */
 export class Stream {
   readonly #client: JetStreamClient;
@@ -146,9 +155,7 @@ export class Stream {
       return true;
     } catch (error) {
       if (WRONG_SEQUENCE.includes(codeOf(error))) return false;
-      if (!FULL.test((error as Error).message)) throw error;
-      const remedy = "Raise its limit: it is trimmed only once another snapshot fits.";
-      throw new Error(`it is full (${(error as Error).message}). ${remedy}`, { cause: error });
+      throw explainRefusal(error as Error);
     }
   }
 

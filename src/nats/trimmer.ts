@@ -34,6 +34,17 @@ export class Trimmer {
     private readonly signal: AbortSignal,
   ) {}
 
+  /** As far as is known. A purge is noticed within about a second. */
+  lacksSnapshot(base: Base | undefined): boolean {
+    return !base || base === this.#lost;
+  }
+
+  /** Asks the server now. */
+  async findsSnapshot(base: Base | undefined): Promise<boolean> {
+    if (base && base !== this.#lost) await this.#check(base, false).catch(() => {});
+    return !this.lacksSnapshot(base);
+  }
+
   wantsSnapshot(base: Base | undefined, deletes: number): boolean {
     if (!base || base === this.#lost) return true;
     this.#tend(base);

@@ -44,7 +44,7 @@ function checkTarget(pool: Pool, path: string): void {
   const refuse = (problem: string): never => {
     throw new StorageError(`Cannot write the backup ${path}: ${problem}`);
   };
-  if (identify(path.replace(/-(wal|shm|journal)$/, "")) === pool.identity) {
+  if (identify(path.replace(/-(wal|shm|journal|replica)$/, "")) === pool.identity) {
     refuse("it is the store's own file. Give another path.");
   }
   for (const side of [`${path}-wal`, `${path}-journal`]) {
