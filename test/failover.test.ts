@@ -453,6 +453,20 @@ describe("the server", () => {
 });
 
 describe("a lost stream", () => {
+  /** Two stores that left before the leader did: one before there was a row, and one after. */
+  async function abandoned(scene) {
+    const [a, early, holder] = [
+      await scene.leader(),
+      await scene.follower(),
+      await scene.follower(),
+    ];
+    await early.replica.stop();
+    await put(a, 1);
+    await holder.replica.caughtUp();
+    for (const { replica } of [holder, a]) await replica.stop();
+    return { holder, early };
+  }
+
   const losses = {
     purged: ({ streams, stream }) => streams.purge(stream),
     deleted: ({ streams, stream }) => streams.delete(stream),
@@ -502,6 +516,18 @@ describe("a lost stream", () => {
       await put(b.stand(short), 2);
       expect(held(await scene.follower())).toEqual([1, 2]);
       expect((await scene.messages()).at(-1).history).toBe(history);
+    });
+
+    test(`that was ${how} goes to a candidate with rows before an earlier one without`, async (scene) => {
+      const { holder, early } = await abandoned(scene);
+      await lose(scene);
+      await sleep(1000);
+      early.stand({ lease: 3000 });
+      await sleep(200);
+      holder.stand({ lease: 3000 });
+      await until(() => holder.signals.length || early.signals.length);
+      await expectLevel(holder, early);
+      expect(held(early)).toEqual([1]);
     });
 
     test(`is not read on across the gap by a follower that was away while it was ${how}`, async (scene) => {
@@ -555,6 +581,34 @@ describe("a lost stream", () => {
       expect(held(b)).toEqual([1, 2]);
     });
   }
+
+  test("is left to a candidate with the rows that comes while an empty one waits", async (scene) => {
+    const { holder } = await abandoned(scene);
+    await scene.streams.purge(scene.stream);
+    const b = (await scene.store()).stand({ lease: 2000 });
+    await sleep(2000);
+    holder.stand({ lease: 2000 });
+    await until(() => b.db.count(Item) || b.signals.length);
+    expect([held(b), b.signals]).toEqual([[1], []]);
+  });
+
+  test("counts in the lag of all, and holds up caughtUp(), until it has a snapshot again", async (scene) => {
+    const a = await scene.leader();
+    await put(a, 1);
+    const begun = latch();
+    a.proxy.onData = (_, data) => data.includes('"snapshot"') && begun.release(a.proxy.hold("up"));
+    await scene.streams.purge(scene.stream);
+    await a.db.insert(Item, { id: 2 });
+    await begun;
+    const b = (await scene.store()).follow();
+    await until(() => b.replica.lag > 0, 5000);
+    const level = a.replica.caughtUp();
+    expect([a.replica.lag, await isPending(level)]).toEqual([1, true]);
+    a.proxy.onData = undefined;
+    a.proxy.mend();
+    await expectLevel(a, b);
+    expect([a.replica.lag, b.replica.lag]).toEqual([0, 0]);
+  });
 
   test("does not leave a follower's caughtUp() waiting for a place that it has passed", async (scene) => {
     const [a, b] = [await scene.leader(), await scene.follower()];

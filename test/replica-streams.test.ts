@@ -98,6 +98,26 @@ test("it shrinks once most rows are deleted", async (scene) => {
   await soon(async () => expect((await stateOf(scene)).bytes).toBeLessThan(100_000));
 });
 
+for (const limits of [
+  { max_bytes: 1_000_000, discard: "old" },
+  { max_msgs_per_subject: 3, discard: "new" },
+]) {
+  test(`a stream with ${JSON.stringify(limits)} drops its snapshot, which is reported and holds up no stop`, async (scene) => {
+    const { streams, stream } = scene;
+    await streams.add({ name: stream, subjects: [`modelwatch.${stream}`], ...limits });
+    const a = await scene.store();
+    await a.db.insertMany(Item, noted(15, 100_000));
+    a.stand();
+    await until(() => a.errors.length, 10_000);
+    expect(a.errors[0].message).toMatch(
+      new RegExp(`dropped its snapshot.*${Object.keys(limits)[0]}`),
+    );
+    const before = (await stateOf(scene)).last_seq;
+    await a.replica.stop();
+    expect((await stateOf(scene)).last_seq - before).toBeLessThan(30);
+  });
+}
+
 test("a leader that may not purge it says so, and goes on", async (scene) => {
   const { streams, stream } = scene;
   await streams.add({ name: stream, subjects: [`modelwatch.${stream}`], deny_purge: true });

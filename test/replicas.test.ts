@@ -1,6 +1,7 @@
 // What travels to a follower, and what a replica refuses.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import Database from "better-sqlite3";
 import {
   And,
   bool,
@@ -117,6 +118,40 @@ describe("a follower", () => {
       await db.upsert(Named, { id: "k".repeat(700), name: "c" });
       await db.execute("UPDATE Big SET id = 7 WHERE id = 0");
     });
+  });
+
+  test("gets a document as the text that raw SQL wrote, by changes and by a mend", async (scene) => {
+    const Doc = model("Doc", { id: int("pk"), name: text().default('"],\\'), doc: json() });
+    const texts = ['{"k":2.0}', "9007199254740993", "1e999", ' { "k": 1, "k": ["]\\"", {}] } '];
+    const stored = ({ db }) => db.query("select doc from Doc order by id").all();
+    const models = [Doc];
+    const [a, b, c] = [
+      await scene.leader({ models }),
+      await scene.follower({ models }),
+      await scene.follower({ models }),
+    ];
+    await a.db.insertMany(
+      Doc,
+      texts.map(() => ({ doc: { k: 2 } })),
+    );
+    await expectLevel(a, b, c);
+    await c.replica.stop();
+    outside(c.path, (it) => it.exec("UPDATE Doc SET name = ''"));
+    for (const [at, doc] of texts.entries())
+      await a.db.execute("update Doc set doc = ? where id = ?", [doc, at + 1]);
+    await expectLevel(a, b, c.follow());
+    for (const node of [b, c]) expect(stored(node)).toEqual(texts.map((doc) => ({ doc })));
+  });
+
+  test("counts in its lag what it waits to commit", async (scene) => {
+    const [leader, follower] = [await scene.leader(), await scene.follower()];
+    await leader.db.insert(Item, {});
+    await expectLevel(leader, follower);
+    const blocker = new Database(follower.path).exec("BEGIN IMMEDIATE");
+    await leader.db.insert(Item, {});
+    await until(() => follower.replica.lag > 0, 5000).finally(() => blocker.close());
+    await expectLevel(leader, follower);
+    expect(follower.replica.lag).toBe(0);
   });
 
   test("gets a value that is larger than the server's payload limit", async (scene) => {
@@ -487,6 +522,25 @@ describe("a rolling upgrade", () => {
     ]);
     await b.db.close();
     await expectLevel(upgraded, await scene.follower({ models: [Added, New], path: b.path }));
+  });
+
+  test("stops an old follower whose file the new version has opened, which then gets the new model", async (scene) => {
+    const a = await scene.leader({ models: [Added, Old] });
+    await a.db.insert(Added, { id: 1 });
+    await a.replica.caughtUp();
+    const old = await scene.follower({ models: [Old] });
+    const upgraded = (await scene.store({ models: [Added, Old], path: old.path })).follow();
+    await until(() => old.errors.length, 5000);
+    expect(await stopped(old)).toBeInstanceOf(SchemaError);
+    await expectLevel(a, upgraded);
+  });
+
+  test("stops an old leader whose file has gained a model, rather than confirm its rows", async (scene) => {
+    const a = await scene.leader({ models: [Old] });
+    const upgraded = await scene.store({ models: [Added, Old], path: a.path });
+    await upgraded.db.insert(Added, { id: 1 });
+    await expect(a.replica.caughtUp()).rejects.toThrow();
+    expect((await stopped(a)).message).toMatch(/has added or dropped a model/);
   });
 
   test("cannot change a type, which takes a new stream and keeps the rows", async (scene) => {

@@ -60,7 +60,10 @@ export class BatchReader<T> {
   /** How many entries are likely to fit a batch. */
   #stride = MOST_ENTRIES;
 
-  constructor(private readonly makers: readonly Maker<T>[]) {
+  constructor(
+    private readonly makers: readonly Maker<T>[],
+    private readonly toCells: (text: string) => unknown[] = JSON.parse,
+  ) {
     this.kinds = makers.map(({ kind }) => kind);
     this.key = JSON.stringify(makers.map(({ key }) => key).sort());
   }
@@ -74,7 +77,7 @@ export class BatchReader<T> {
     const labelsOf = readLabels(session, after, end);
     const text = session.value<string>(select, [BigInt(after), ...kinds, after, end, ...kinds]);
 
-    const cells = parse(text, session.path);
+    const cells = this.#parse(text, session.path);
     const apart = new Apart(session);
     const events: T[] = [];
     const endingAt = (last: number, barrier?: Error): Batch<T> => ({
@@ -98,6 +101,14 @@ export class BatchReader<T> {
     }
     this.#stride = Math.min(this.#stride, fitting(entries, apart.bytes, MOST_FETCHED_BYTES));
     return endingAt(end);
+  }
+
+  #parse(text: string, path: string): unknown[] {
+    try {
+      return this.toCells(text);
+    } catch (cause) {
+      throw damaged(path, cause);
+    }
   }
 
   #queriesFor(log: Log): { readonly measure: string; readonly select: string } {
@@ -146,14 +157,6 @@ function migrated(kind: string, path: string): SchemaError {
       "Close the store and open it with the current models.",
     { model: kind },
   );
-}
-
-function parse(text: string, path: string): unknown[] {
-  try {
-    return JSON.parse(text);
-  } catch (cause) {
-    throw damaged(path, cause);
-  }
 }
 
 /** Gives the transaction labels of ids, which must be asked for in rising order. */

@@ -80,13 +80,13 @@ export class Leader {
   get lag(): number {
     const { feed } = this.around.local.store;
     const changes = feed.look((session, head) => feed.log.count(session, this.confirmed, head));
-    return Math.max(changes, Number(this.#broken));
+    return Math.max(changes, Number(this.#owesSnapshot));
   }
 
   async confirm(): Promise<void> {
     const position = this.around.local.store.feed.refresh();
     this.#bell.ring();
-    while (this.#broken || this.cursor < position || this.#timeLeft() <= 0) {
+    while (this.#owesSnapshot || this.cursor < position || this.#timeLeft() <= 0) {
       if (this.#ended.signal.aborted) {
         throw new NotLeaderError(
           "This store lost the lead before its writes were in the stream. They may be undone; make them again through the leader.",
@@ -124,6 +124,10 @@ export class Leader {
     }
   }
 
+  get #owesSnapshot(): boolean {
+    return this.#broken || this.#trimmer.lacksSnapshot(this.#term.base);
+  }
+
   #timeLeft(): number {
     const { lease } = this.around;
     const parting = Math.max(this.#partingSince, this.#sentAt) + PARTING_MS;
@@ -153,15 +157,14 @@ export class Leader {
     this.#checkLease();
     this.#ended.signal.throwIfAborted();
     const head = feed.look((session, position) => {
+      this.around.local.checkModels(session);
       if (feed.log.passed(session, this.cursor)) return position;
       throw new NotLeaderError(
         "The leader's file was restored or reset, so it has stepped down to mend it.",
       );
     });
-    const wanted = parting
-      ? this.#trimmer.lacksSnapshot(this.#term.base)
-      : this.#trimmer.wantsSnapshot(this.#term.base, this.#outgoing.deletes);
-    if (!this.#shot && !this.#changes && (this.#broken || wanted)) {
+    const wanted = !parting && this.#trimmer.wantsSnapshot(this.#term.base, this.#outgoing.deletes);
+    if (!this.#shot && !this.#changes && (this.#owesSnapshot || wanted)) {
       this.#shot = { ...this.#outgoing.snapshot(), breaks: this.#broken, bytes: 0 };
     }
     // A snapshot begins in the stream just where its moment is among the changes.
@@ -175,7 +178,8 @@ export class Leader {
     if (this.#shot?.sequence || !this.#changes) await this.#sendSnapshot();
     const done = lastWords && !this.#broken && !this.#changes && this.cursor >= head;
     // After a purge, this store may be the only one that has all the rows.
-    if (done && (await this.#trimmer.findsSnapshot(this.#term.base))) {
+    if (done) await this.#trimmer.checkAtParting(this.#term.base);
+    if (done && !this.#owesSnapshot) {
       await this.#publish({ type: "resign" });
       // A close that has run out of time does not wait for whoever still has the writer.
       if (!lifetime.over || pool.writerGate.idle) await this.#save();

@@ -62,6 +62,15 @@ export class Local {
     this.#unlock = undefined;
   }
 
+  /** A model that another process has added would be left out. A changed one fails where it is used. */
+  checkModels(session: Session): void {
+    if (session.value("SELECT count(*) FROM _models") === this.tables.length) return;
+    throw new SchemaError(
+      `Another connection has added or dropped a model in ${session.path}, so this replica has stopped. ` +
+        "Close the store and open it with the current models.",
+    );
+  }
+
   get history(): string | undefined {
     return this.store.feed.look((session) => read(session)?.[0]);
   }
@@ -172,7 +181,10 @@ export class Local {
 
   #commit(steps: (session: Session) => Steps<void>, bytes = 0, repeatable = false): Promise<void> {
     return this.store.committer.submit({
-      steps,
+      steps: (session) => {
+        this.checkModels(session);
+        return steps(session);
+      },
       repeatable,
       replicated: true,
       // One that cannot be run again goes to another thread from its start or not at all.

@@ -28,8 +28,8 @@ export class Member implements Surroundings {
   #abstainsUntil = 0;
   #reportedAt = -Infinity;
   #stopAnswering: (() => void) | undefined;
-  /** Whether another store was found to have the history. It may be away when asked again. */
-  #heldElsewhere = false;
+  /** When another store was first found to have the history. It may be away when asked again. */
+  #holderFoundAt: number | undefined;
 
   constructor(
     readonly stream: Stream,
@@ -143,19 +143,15 @@ export class Member implements Surroundings {
    * that has applied everything, then one that has the history's rows, and last one that has none.
    */
   async #seed(extent: Extent, last: Message | undefined): Promise<State> {
-    const { stream, local, lease } = this;
+    const { local, lease } = this;
     const own = local.history;
     const history = last?.history ?? own ?? randomUUID();
     const holds = own === history;
     // Rows that a first leader brought are in its file alone, so an empty store must not replace it.
     const unborn = last ? last.unborn : !holds && !local.hasRows;
     const may = holds || unborn || !last;
-    if (this.lead && !own && !extent.last)
-      this.#heldElsewhere ||= await hasHolders(stream.connection, stream.name);
-    const used = extent.last > 0 || (!own && this.#heldElsewhere);
-    const leases = used ? (holds ? 1.5 : 2) : Number(holds);
-    const wait = this.reader.heard.at + leases * lease - performance.now();
-    if (this.lead && wait <= 0 && may && performance.now() >= this.#abstainsUntil) {
+    this.reader.behind = extent.last + 1 - extent.first;
+    if (this.lead && may && (await this.#timeToSeed(extent, holds)) <= performance.now()) {
       await local.join(history);
       return { name: "claiming", footing: { history, sequence: extent.last, unborn } };
     }
@@ -168,6 +164,20 @@ export class Member implements Surroundings {
     }
     await this.#pause(Math.min(RETRY_MS, lease / 10));
     return LOOKING;
+  }
+
+  /** Only the first store on a new stream need not wait. */
+  async #timeToSeed(extent: Extent, holds: boolean): Promise<number> {
+    const { stream, local, lease } = this;
+    const asks = !local.history && this.#holderFoundAt === undefined;
+    if (asks && (await hasHolders(stream.connection, stream.name)))
+      this.#holderFoundAt = performance.now();
+    const found = holds ? undefined : this.#holderFoundAt;
+    const used = extent.last > 0;
+    let leases = used || holds || found !== undefined ? 2 : 0;
+    if (holds && local.hasRows) leases = used ? 1.5 : 1;
+    const since = Math.max(this.reader.heard.at, found ?? -Infinity);
+    return Math.max(since + leases * lease, this.#abstainsUntil);
   }
 
   /** A leader's last words let another take over at once. */

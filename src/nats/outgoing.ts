@@ -11,6 +11,7 @@ import type { Column } from "../model/column.js";
 import { image, type Place, storedList } from "../model/projection.js";
 import { hex } from "../model/sql-text.js";
 import type { Table } from "../schema/table.js";
+import { Documents } from "./documents.js";
 import { describeSchema, travelling, UNCHANGED } from "./schema.js";
 
 /** A follower can apply a parcel only whole, so one ends with the transaction that fills this. */
@@ -76,6 +77,7 @@ class LineMaker implements Maker<Change> {
   constructor(
     private readonly table: Table,
     private readonly index: number,
+    private readonly documents: Documents,
   ) {
     const { shape, source } = table;
     const entry = image(shape.columns);
@@ -118,14 +120,10 @@ class LineMaker implements Maker<Change> {
         line.push(
           apart.fetch(sql, false, pk.type === "int64" ? BigInt(key as string) : key, id + 1),
         );
-      else line.push(column.codec.document ? textOf((cell as unknown[])[0]) : cell);
+      else line.push(column.codec.document ? this.documents.textAt(cells, at + field.slot) : cell);
     }
     return { line: JSON.stringify(line), labels, deletes: action === CODES.deleted };
   }
-}
-
-function textOf(document: unknown): string | null {
-  return document === null ? null : JSON.stringify(document);
 }
 
 /** Reads a leader's store. */
@@ -142,7 +140,9 @@ export class Outgoing {
     private readonly tables: readonly Table[],
   ) {
     this.schema = describeSchema(tables);
-    this.#reader = new BatchReader(tables.map((table, index) => new LineMaker(table, index)));
+    const documents = new Documents();
+    const makers = tables.map((table, index) => new LineMaker(table, index, documents));
+    this.#reader = new BatchReader(makers, documents.parse);
   }
 
   committed(position: number): void {

@@ -129,6 +129,7 @@ export class Reader {
       }
       if (messages.length) this.hear(place, tail.heardAt);
       end = Math.max(end, place.sequence + tail.pending);
+      this.behind = end - this.run.sequence;
       try {
         if (changes.hasWhole || lasting)
           standing = await this.local.advance(standing, changes, boundary);

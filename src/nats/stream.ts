@@ -9,6 +9,7 @@ import {
   jetstream,
   RetentionPolicy,
   StorageType,
+  type StreamConfig,
 } from "@nats-io/jetstream";
 import { ValidationError } from "../errors.js";
 import { decode, encode, type Header, type Message, stopping } from "./message.js";
@@ -23,6 +24,8 @@ export interface Extent {
   readonly bytes: number;
   /** False where a message between the two has been deleted. */
   readonly whole: boolean;
+  /** A setting by which the server drops old messages. */
+  readonly dropsBy?: string;
 }
 
 /** One such message in flight is faster than several smaller ones, and only one can be fenced. */
@@ -38,6 +41,11 @@ const DELETION_MS = 1000;
 
 function codeOf(error: unknown): number {
   return Number((error as { code?: unknown } | undefined)?.code);
+}
+
+function dropsBy(config: StreamConfig): string | undefined {
+  const whenFull = config.discard === DiscardPolicy.Old ? (["max_bytes", "max_msgs"] as const) : [];
+  return (["max_age", "max_msgs_per_subject", ...whenFull] as const).find((it) => config[it] > 0);
 }
 
 function explainRefusal(cause: Error): Error {
@@ -97,7 +105,13 @@ export class Stream {
     this.#largest = max_msg_size > 0 ? max_msg_size : Infinity;
     const { first_seq, last_seq: last, messages, bytes } = info.state;
     const first = messages ? first_seq : last + 1;
-    return { first, last, bytes, whole: messages === last - first + 1 };
+    return {
+      first,
+      last,
+      bytes,
+      whole: messages === last - first + 1,
+      dropsBy: dropsBy(info.config),
+    };
   }
 
   /**

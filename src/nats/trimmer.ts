@@ -26,6 +26,7 @@ export class Trimmer {
   #checkedAt = -Infinity;
   #busy = false;
   #failing = false;
+  #parted = false;
 
   constructor(
     private readonly stream: Stream,
@@ -39,14 +40,15 @@ export class Trimmer {
     return !base || base === this.#lost;
   }
 
-  /** Asks the server now. */
-  async findsSnapshot(base: Base | undefined): Promise<boolean> {
-    if (base && base !== this.#lost) await this.#check(base, false).catch(() => {});
-    return !this.lacksSnapshot(base);
+  /** Asks the server, at the first call alone: a stream that drops every snapshot must not hold up a stop. */
+  async checkAtParting(base: Base | undefined): Promise<void> {
+    if (this.#parted) return;
+    this.#parted = true;
+    if (base) await this.#check(base, false).catch(() => {});
   }
 
   wantsSnapshot(base: Base | undefined, deletes: number): boolean {
-    if (!base || base === this.#lost) return true;
+    if (!base) return false;
     this.#tend(base);
     const shrunk = base.bytes > LEAST_BYTES && 2 * (deletes - this.#deletesBefore) > base.rows;
     const grown = (this.#bytes ?? 0) > Math.max(base.bytes, LEAST_BYTES);
@@ -97,6 +99,8 @@ export class Trimmer {
     this.#bytes ??= extent.bytes - base.bytes;
     if (extent.first > base.sequence || (!extent.whole && extent.first === base.sequence)) {
       this.#lost = base;
+      if (extent.dropsBy)
+        this.failed(new Error(`it has dropped its snapshot. Remove its limit ${extent.dropsBy}.`));
     } else if (trims && !waits) {
       if (extent.first < base.sequence) await this.#purge(base);
       this.#trimmedTo = base;

@@ -80,8 +80,10 @@ export const planCopy: Planner = (table, stored, values) => {
   const { columns, pk } = table.shape;
   const differing = columns.map((column) => {
     const value = values[column.index];
-    const same =
-      value === undefined || (column !== pk && isSame(column, stored[column.index] ?? null, value));
+    if (value === undefined || column === pk) return value;
+    const own = stored[column.index] ?? null;
+    // Equal JSON in other spelling can give a computed field another value.
+    const same = column.codec.document ? own === value : isSame(column, own, value);
     return same ? undefined : value;
   });
   const write = copyUpdate(table, differing);
