@@ -130,6 +130,9 @@ test("keyOf gives the key that an insert will generate, so a child can be made f
 
   const Pair = model("Pair", { id: text("pk(b;a)"), a: int(), b: text().default("x") });
   expect(keyOf(Pair, { a: 1 })).toBe((await (await store([Pair])).insert(Pair, { a: 1 })).id);
+  const own = await db.insert(VM, { id: "own", host: "h1", name: "other" });
+  expect(keyOf(VM, own)).toBe("own");
+  expect(() => db.get(VM, { host: "h1" })).toThrow(/or host and name\. This one lacks name\./);
   expect(() => keyOf(VM, { host: "h1" })).toThrow(/needs host and name, and lacks name/);
   for (const M of [Host, Item]) expect(() => keyOf(M, {})).toThrow(/generates no keys/);
 });

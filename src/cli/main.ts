@@ -75,7 +75,7 @@ program
       "get inventory.db VM --sort -cpu --limit 10",
       "get inventory.db VM -l 'tier in (front,edge)' -o csv",
       "get inventory.db VM --field-selector host=h1,cpu!=1 --fields name,cpu",
-      "get inventory.db VM h1/web -o yaml",
+      "get inventory.db VM shop/web -o yaml",
     ),
   )
   .action(get);
@@ -125,6 +125,12 @@ program
     (await import("./mirror.js")).mirror(file, kinds, options),
   );
 
+/** kubectl takes `-o=yaml`, where commander would keep the `=` in the value. */
+function withoutShortEquals(args: readonly string[]): string[] {
+  const end = args.includes("--") ? args.indexOf("--") : args.length;
+  return args.flatMap((arg, at) => (at < end && /^(-[lno])=(.*)$/s.exec(arg)?.slice(1)) || arg);
+}
+
 function fail(error: unknown): never {
   process.stderr.write(oneLine(`error: ${(error as Error).message}`));
   process.exit(1);
@@ -134,4 +140,4 @@ exitOnInterrupt();
 process.stdout.on("error", (error: NodeJS.ErrnoException) =>
   error.code === "EPIPE" ? process.exit(0) : fail(error),
 );
-await program.parseAsync().catch(fail);
+await program.parseAsync(withoutShortEquals(process.argv)).catch(fail);

@@ -7,11 +7,12 @@ import { encodeRow } from "./values.js";
 
 /**
  * The primary key that a natural key generates, for referring to a row that is not stored yet.
- * @example keyOf(VM, { host: "h1", name: "web" })
+ * A row that has a primary key already gives that.
+ * @example keyOf(VM, { project: "shop", name: "web" })
  */
 export function keyOf<M extends Model>(model: M, key: KeyParts<M> | Row<M> | Row<M, 0>): string {
   const shape = shapeOf(model);
-  const { name, keyParts } = shape;
+  const { name, pk, keyParts } = shape;
   if (!keyParts.length) {
     throw new DefinitionError(
       `${name} generates no keys. That needs a text primary key, and fields tagged key.`,
@@ -19,6 +20,8 @@ export function keyOf<M extends Model>(model: M, key: KeyParts<M> | Row<M> | Row
     );
   }
   const values = encodeRow(shape, key, "parts");
+  const given = values[pk.index];
+  if (given !== undefined) return given as string;
   const parts = keyParts.map((column): Stored => {
     const part = values[column.index] ?? column.initial;
     if (part !== undefined) return part;

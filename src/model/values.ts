@@ -92,8 +92,11 @@ export function requireLookup(shape: Shape, values: Values): Lookup {
   const keys = [[shape.pk], shape.naturalKey, shape.keyParts]
     .filter((columns) => columns.length)
     .map((columns) => columns.map((column) => column.name).join(" and "));
+  const parts = [...new Set([...shape.naturalKey, ...shape.keyParts])];
+  const lacking = parts.filter(({ index }) => values[index] === undefined).map(({ name }) => name);
+  const which = lacking.length < parts.length ? ` This one lacks ${lacking.join(" and ")}.` : "";
   throw new ValidationError(
-    `A key of ${shape.name} is missing. Give ${[...new Set(keys)].join(", or ")}.`,
+    `A key of ${shape.name} is missing. Give ${[...new Set(keys)].join(", or ")}.${which}`,
     { model: shape.name },
   );
 }
