@@ -610,6 +610,17 @@ describe("a lost stream", () => {
     expect([a.replica.lag, b.replica.lag]).toEqual([0, 0]);
   });
 
+  test("is no lag once it is deleted", async (scene) => {
+    const a = await scene.leader();
+    await a.replica.stop();
+    const { state } = await scene.streams.info(scene.stream);
+    await scene.streams.purge(scene.stream, { seq: state.last_seq });
+    const b = (await scene.store()).follow();
+    await until(() => b.replica.lag > 0);
+    await scene.streams.delete(scene.stream);
+    await soon(() => expect(b.replica.lag).toBe(0), 5000);
+  });
+
   test("does not leave a follower's caughtUp() waiting for a place that it has passed", async (scene) => {
     const [a, b] = [await scene.leader(), await scene.follower()];
     await put(a, 1);

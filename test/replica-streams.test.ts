@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import Database from "better-sqlite3";
 import { expect } from "vitest";
-import { Item, items, replicate as replay } from "./support/harness.js";
+import { Item, items, latch, replicate as replay } from "./support/harness.js";
 import { soon, until } from "./support/nats.js";
 import { expectLevel, scenes } from "./support/replicas.js";
 
@@ -117,6 +117,25 @@ for (const limits of [
     expect((await stateOf(scene)).last_seq - before).toBeLessThan(30);
   });
 }
+
+test("a leader that stops writes a snapshot again, where a purge took the start of the last", async (scene) => {
+  const a = await scene.leader();
+  const begun = latch();
+  let parts = 0;
+  a.proxy.onData = (way, data) => {
+    if (way === "up" && data.includes('"type":"snapshot"') && ++parts === 2)
+      begun.release(a.proxy.hold("up"));
+  };
+  await a.db.insertMany(Item, noted(20, 100_000));
+  await begun;
+  await scene.streams.purge(scene.stream);
+  const stopping = a.replica.stop();
+  a.proxy.mend();
+  await stopping;
+  const messages = await scene.messages();
+  expect(messages.at(-1).base.sequence).toBeGreaterThanOrEqual((await stateOf(scene)).first_seq);
+  expect((await scene.follower()).db.count(Item)).toBe(20);
+});
 
 test("a leader that may not purge it says so, and goes on", async (scene) => {
   const { streams, stream } = scene;

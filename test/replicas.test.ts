@@ -122,7 +122,13 @@ describe("a follower", () => {
 
   test("gets a document as the text that raw SQL wrote, by changes and by a mend", async (scene) => {
     const Doc = model("Doc", { id: int("pk"), name: text().default('"],\\'), doc: json() });
-    const texts = ['{"k":2.0}', "9007199254740993", "1e999", ' { "k": 1, "k": ["]\\"", {}] } '];
+    const texts = [
+      '{"k":2.0}',
+      "9007199254740993",
+      "1e999",
+      " null",
+      ' { "k": 1, "k": ["]\\"", {}] } ',
+    ];
     const stored = ({ db }) => db.query("select doc from Doc order by id").all();
     const models = [Doc];
     const [a, b, c] = [
@@ -541,6 +547,7 @@ describe("a rolling upgrade", () => {
     await upgraded.db.insert(Added, { id: 1 });
     await expect(a.replica.caughtUp()).rejects.toThrow();
     expect((await stopped(a)).message).toMatch(/has added or dropped a model/);
+    expect(a.errors.join()).toMatch(/stopped with writes that may not be in the stream/);
   });
 
   test("cannot change a type, which takes a new stream and keeps the rows", async (scene) => {

@@ -1,5 +1,5 @@
 // Raw SQL can store JSON that parsing would alter, such as 2.0 or 1e999. A follower gets the stored text.
-const TOKENS = /"[^"\\]*(?:\\.[^"\\]*)*"|[[\]{},]/g;
+const TOKENS = /\\.|["[\]{},]/g;
 
 /** The documents among the cells of one batch of journal entries. */
 export class Documents {
@@ -14,16 +14,17 @@ export class Documents {
 
   /** The cell must be `[document]`. */
   textAt(cells: readonly unknown[], at: number): string | null {
-    const [document] = cells[at] as [unknown];
-    if (document === null) return null;
-    return this.#texts?.[at]?.slice(1, -1) ?? JSON.stringify(document);
+    const text = this.#texts?.[at]?.slice(1, -1) ?? JSON.stringify((cells[at] as [unknown])[0]);
+    return text === "null" ? null : text;
   }
 }
 
 function membersOf(array: string): string[] {
   const members: string[] = [];
-  let [depth, start] = [0, 1];
+  let [depth, start, inString] = [0, 1, false];
   for (const { 0: token, index } of array.matchAll(TOKENS)) {
+    if (token === '"') inString = !inString;
+    if (inString) continue;
     if (token === "[" || token === "{") depth++;
     if (token === "]" || token === "}") depth--;
     if (depth > 1 || (depth === 1 && token !== ",")) continue;

@@ -118,6 +118,7 @@ export class Member implements Surroundings {
     const [extent, last] = await stream.end(signal);
     if (!extent) {
       this.reader.hear({ sequence: 0, term: "" });
+      this.reader.behind = 0;
       await (this.lead ? stream.create(signal) : this.#pause(RETRY_MS));
       return LOOKING;
     }
@@ -236,10 +237,10 @@ export class Member implements Surroundings {
     try {
       await leader.run();
     } catch (cause) {
-      if (service.signal.aborted && leader.confirmed < feed.head) {
+      if ((service.signal.aborted || isFatal(cause)) && leader.confirmed < feed.head) {
         const text =
           "The replica stopped with writes that may not be in the stream, and would then be undone. " +
-          "Check the connection, and make them again through the leader.";
+          "Make them again through the next leader.";
         service.report(new NotLeaderError(text, { cause }));
       }
       throw cause;

@@ -10,6 +10,8 @@ const GRACE = { ms: 1000, bytes: 2 * 1024 * 1024 };
 /** Followers that are further behind are waited for, unless none has fetched a message for this long. */
 const STALLED_MS = 3000;
 const TRIM_AGAIN_MS = 50;
+/** Of the newest snapshot, and of one that was being sent. More would never end on a stream that drops each. */
+const PARTING_CHECKS = 2;
 
 /** Keeps a stream within a small multiple of the data: says when a snapshot is due, and trims behind it. */
 export class Trimmer {
@@ -26,7 +28,7 @@ export class Trimmer {
   #checkedAt = -Infinity;
   #busy = false;
   #failing = false;
-  #parted = false;
+  #partingChecks = 0;
 
   constructor(
     private readonly stream: Stream,
@@ -40,11 +42,9 @@ export class Trimmer {
     return !base || base === this.#lost;
   }
 
-  /** Asks the server, at the first call alone: a stream that drops every snapshot must not hold up a stop. */
   async checkAtParting(base: Base | undefined): Promise<void> {
-    if (this.#parted) return;
-    this.#parted = true;
-    if (base) await this.#check(base, false).catch(() => {});
+    if (!base || base === this.#lost || this.#partingChecks++ >= PARTING_CHECKS) return;
+    await this.#check(base, false).catch(() => {});
   }
 
   wantsSnapshot(base: Base | undefined, deletes: number): boolean {
