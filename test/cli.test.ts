@@ -138,10 +138,15 @@ test("get chooses fields of any level, selects by field, and prints YAML and nam
   const { path } = await owned();
   const [yaml, names] = await Promise.all([
     run("get", path, "VM", "--fields", "disks,NAME", "--field-selector", "cpu==4", "-o", "yaml"),
-    run("get", path, "VM", "--field-selector", "host=h1,name!=x", "--sort", "-cpu", "-o=name"),
+    run("get", path, "VM", "--field-selector", "host=h1,name!=x", "--sort", "-cpu", "-o", "name"),
   ]);
   expect(yaml.lines).toEqual(["- disks:", "    - 1", "  name: web"]);
   expect(names.lines).toEqual(["v2", "v1"]);
+});
+
+test("a short option may be joined to its value by =, as for kubectl", async () => {
+  const { path } = await owned();
+  expect((await run("get", path, "VM", "-l=tier=front", "-o=name")).lines).toEqual(["v1"]);
 });
 
 test("watch follows the models that have the fields, and only updates that change them", async () => {
